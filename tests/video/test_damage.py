@@ -78,6 +78,43 @@ def test_sectors_missing_from_a_program_stream_are_reported(lost_sectors):
     assert any("damaged or cut off at 0:01." in warning for warning in result["warnings"]) == bool(lost_sectors)
 
 
+def damage_warnings(name):
+    result = upscale(name, "out.mkv", "--overwrite")
+    return result["frames"], [warning for warning in result["warnings"] if "damaged" in warning]
+
+
+@pytest.mark.parametrize(("name", "stride"), [("in.ts", 188), ("in.m2ts", 192)])
+def test_one_frame_lost_from_a_transport_stream_is_told_from_a_varying_rate(name, stride):
+    uneven = "-vf", "select='not(between(mod(n,20),5,7)+eq(n,31))'", "-vsync", "vfr"
+    data = make(name, *pattern(seconds=3, rate=25), *uneven, *H264, "-g", 1).read_bytes()
+    frames, warnings = damage_warnings(name)
+    assert frames < FRAMES and not warnings
+    packets = probe(name, "-show_packets")["packets"]
+    start, end, last = (int(packets[index]["pos"]) for index in (30, 31, -1))
+    header = data.index(b"\0\0\1\xe0", start)
+    faults = {
+        "0:01.": [data[:header] + bytes(4) + data[header + 4 :], data[:start] + bytes(end - start) + data[end:]],
+        "0:02.": [data[:last] + bytes(len(data) - last), data[: last + stride // 2]],
+    }
+    for where, files in faults.items():
+        for file in files:
+            Path(name).write_bytes(file)
+            left, warnings = damage_warnings(name)
+            assert left == frames - 1 and f"at {where}" in warnings[0]
+
+
+@pytest.mark.parametrize(("packet", "where"), [(1, "at 0:00.0"), (20, "at 0:00.8")])
+def test_damage_that_ffmpeg_meets_on_opening_is_reported(packet, where):
+    source = make("in.mkv", *pattern(seconds=3, rate=25), *H264, "-g", 1, "-cluster_time_limit", 400)
+    late_sound = "-itsoffset", 2, "-f", "lavfi", "-i", "sine=d=1"  # which the search for streams reads on to
+    source = make("late.mkv", "-i", source, *late_sound, "-c:v", "copy", "-c:a", "libopus", "-cluster_time_limit", 400)
+    data = bytearray(source.read_bytes())
+    data[int(probe(source, "-show_packets")["packets"][packet]["pos"])] ^= 0x20  # the number of its track
+    source.write_bytes(data)
+    frames, warnings = damage_warnings(source)
+    assert frames < FRAMES and where in warnings[0]
+
+
 def damaged(data, rng):
     data, kind = bytearray(data), rng.integers(4)
     start = int(rng.integers(len(data)))

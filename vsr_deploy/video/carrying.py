@@ -107,7 +107,7 @@ def _is_font(stream: av.stream.Stream) -> bool:
 def plan_cargo(source: Source, container: str, drop_unsupported: bool) -> Cargo:
     """Decide for each stream, and refuse before any work if one would be lost."""
     carried, notes, warnings, fonts = [], [], [], 0
-    with open_input(source.file, thorough=True) as opened:
+    with open_input(source.file, "thorough") as opened:
         others = [s for s in opened.streams if s.index != source.stream and not _is_bookkeeping(s, opened)]
         if container in ("y4m", "pictures"):
             left = ", ".join(map(_label, others))

@@ -78,7 +78,7 @@ class Muxer:
         self, file: str | BinaryIO, reads_source: bool
     ) -> Iterator[tuple[OutputContainer, av.VideoStream, InputContainer | None]]:
         with ExitStack() as stack, ffmpeg_log() as lines:
-            opened = stack.enter_context(open_input(self._source.file, thorough=True)) if reads_source else None
+            opened = stack.enter_context(open_input(self._source.file, "thorough")) if reads_source else None
             output = av.open(file, "w", self._encoding.container, metadata_errors="surrogateescape")
             try:
                 target = self._add_streams(output, opened)

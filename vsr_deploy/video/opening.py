@@ -6,7 +6,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import cast
+from typing import Literal, cast
 
 import av
 import av.logging
@@ -14,9 +14,15 @@ from av.container import InputContainer
 
 from vsr_deploy.errors import InputError
 
+Search = Literal["brief", "usual", "thorough"]
+
 logging.getLogger("libav").addHandler(logging.NullHandler())
 _GUESS_TIMESTAMPS = cast(int, av.container.Flags.gen_pts.value)
-_LONG_SEARCH = {"probesize": "100000000", "analyzeduration": "1800000000"}  # 100 MB, or half an hour
+_SEARCHES: dict[Search, dict[str, str]] = {
+    "brief": {"analyzeduration": "1", "fpsprobesize": "0"},
+    "usual": {},
+    "thorough": {"probesize": "100000000", "analyzeduration": "1800000000"},  # 100 MB, or half an hour
+}
 _level_lock = threading.Lock()
 _levels: list[int] = []
 
@@ -37,17 +43,20 @@ def ffmpeg_log(level: int = av.logging.ERROR) -> Iterator[list[tuple[int, str, s
             av.logging.set_level(max(_levels, default=None))
 
 
-def _open_descriptor(descriptor: int, thorough: bool) -> InputContainer:
+def _open_descriptor(descriptor: int, search: Search) -> InputContainer:
     """FFmpeg gets no name that it could read as a protocol or a pattern, and may open nothing that the file names."""
-    options = {"fd": str(descriptor), "protocol_whitelist": "fd", **(_LONG_SEARCH if thorough else {})}
+    options = {"fd": str(descriptor), "protocol_whitelist": "fd", **_SEARCHES[search]}
     container = av.open("fd:", "r", container_options=options, metadata_errors="surrogateescape")
     container.flags &= ~_GUESS_TIMESTAMPS  # its guesses are in the wrong order where there are B-frames
     return container
 
 
 @contextmanager
-def open_input(path: Path, thorough: bool = False) -> Iterator[InputContainer]:
-    """`thorough` searches on for streams, which in a DVD or a broadcast may begin anywhere."""
+def open_input(path: Path, search: Search = "usual", complaints: list[str] | None = None) -> Iterator[InputContainer]:
+    """`search` is how far FFmpeg reads ahead for streams, which in a DVD or a broadcast may begin anywhere.
+
+    What the demuxer has to say of that stretch is added to `complaints`. It isn't said again as the packets are read.
+    """
     with ExitStack() as stack:
         try:
             file = stack.enter_context(path.open("rb", buffering=0))
@@ -57,9 +66,11 @@ def open_input(path: Path, thorough: bool = False) -> Iterator[InputContainer]:
             raise InputError(f"{path} is empty")
         with ffmpeg_log() as lines:
             try:
-                container = stack.enter_context(_open_descriptor(file.fileno(), thorough))
+                container = stack.enter_context(_open_descriptor(file.fileno(), search))
             except av.FFmpegError:
                 raise InputError(_why_unreadable(path, " ".join(line[2] for line in lines))) from None
+        if complaints is not None:
+            complaints += (text for _, name, text in lines if name == container.format.name)
         yield container
 
 

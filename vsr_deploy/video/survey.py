@@ -14,8 +14,10 @@ from vsr_deploy.video.damage import Damage
 from vsr_deploy.video.opening import ffmpeg_log, open_input
 from vsr_deploy.video.packets import READ_PAST_END, Demuxer, is_unknown_sound, seconds, stamp
 from vsr_deploy.video.source import Source
+from vsr_deploy.video.transport import TransportCheck
 
 _MOST_REORDERING = 64  # packets
+_PACKETS_A_REPORT = 256
 _LENGTH_TOLERANCE = 0.5  # seconds
 _STATES_ITS_LENGTH = ("matroska", "flv", "asf")
 
@@ -55,15 +57,19 @@ def survey(source: Source, until: float | None, report: Callable[[float], None])
         ordinals = np.arange(len(source.pictures))
         times = ordinals * source.frame_ticks
         return Survey(times, times, np.stack([ordinals, 0 * ordinals, 0 * ordinals], axis=1))
-    with open_input(source.file, thorough=True) as container:
+    complaints: list[str] = []
+    with open_input(source.file, "thorough", complaints) as container, source.file.open("rb") as file:
         stream = container.streams[source.stream]
         promises, demuxer, size = _Promises(container, stream), Demuxer(container), container.size or 1
         shown, key_times, keys, ordinal = array("q"), array("q"), array("q"), 0
+        transport = TransportCheck(file) if container.format.name == "mpegts" else None
         heard_from = set()
         for count, packet in enumerate(demuxer):
-            if count % 256 == 0:
+            if count % _PACKETS_A_REPORT == 0:
                 report((packet.pos or 0) / size)
             promises.see(packet)
+            if transport:
+                transport.see(packet)
             heard_from.add(packet.stream.index)
             if packet.stream is not stream:
                 continue
@@ -75,12 +81,15 @@ def survey(source: Source, until: float | None, report: Callable[[float], None])
                 shown.append(time)
             ordinal += 1
             if until is not None and seconds(packet) > until + READ_PAST_END:
-                damage = demuxer.damage
+                damage = demuxer.damage + (transport.damage(None) if transport else [])
                 break
         else:
             damage = promises.broken(demuxer.damage, demuxer.front or 0)
+            damage += transport.damage(stream) if transport else []
         late_streams = _count_streams(container) - len(container.streams)
         late_streams += sum(is_unknown_sound(container.streams[index]) for index in heard_from)
+    if complaints:
+        damage += _damage_read_ahead(source, until, report)
     times = np.array(shown, np.int64)
     late = np.flatnonzero(np.maximum.accumulate(times)[:-_MOST_REORDERING] > times[_MOST_REORDERING:])
     if len(late):
@@ -89,6 +98,22 @@ def survey(source: Source, until: float | None, report: Callable[[float], None])
     seekable = source.stream not in demuxer.retimed
     rows = np.array(keys, np.int64).reshape(-1, 3)
     return Survey(np.sort(times), np.array(key_times), rows, seekable, not len(late), late_streams, damage)
+
+
+def _damage_read_ahead(source: Source, until: float | None, report: Callable[[float], None]) -> list[Damage]:
+    """Read the file again with hardly any search on opening, to learn where the complaints of that search belong."""
+    complaints: list[str] = []
+    with open_input(source.file, "brief", complaints) as container:
+        demuxer = Demuxer(container)
+        if complaints and container.format.name.startswith("matroska"):  # others also complain of harmless quirks
+            demuxer.damage.append(Damage("unreadable", source.start, source.start))
+        for count, packet in enumerate(demuxer):
+            if count % _PACKETS_A_REPORT == 0:
+                report((packet.pos or 0) / (container.size or 1))
+            if until is not None and seconds(packet) > until + READ_PAST_END:
+                break
+        end = (demuxer.front or 0) - _LENGTH_TOLERANCE  # the first pass has judged the end
+        return [place for place in demuxer.damage if place.start < end]
 
 
 def _count_streams(container: InputContainer) -> int:
