@@ -1,6 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
-EXTRAS ?= torch,onnxruntime,dev
+EXTRAS ?= torch,onnxruntime,cluster,dev
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 DEV_INSTALLED := $(VENV)/.installed-$(EXTRAS)
