@@ -1,17 +1,25 @@
+import json
 import re
+import tempfile
 from pathlib import Path
 
+import av
 import numpy as np
 import pytest
 
 from tests.support import cli, cli_json, ffmpeg, need_data, refusal
+from tests.video.recipes import decoded, from_array, pan
+from tests.video.recipes import psnr as video_psnr
+from vsr_deploy.cli.evaluate import METRIC_NAMES
 from vsr_deploy.quality.degradations import degrade
+from vsr_deploy.quality.evaluation import Enlarge, evaluate
 from vsr_deploy.quality.metrics import luma, psnr, ssim
+from vsr_deploy.quality.scoring import METRICS, Frame
 from vsr_deploy.video.pictures import find_footage
 
 
 def test_bicubic_on_vid4_is_the_published_figure():
-    result = cli_json("evaluate", need_data("vid4"), "--model", "bicubic", "--degradation", "bi")
+    result = cli_json("evaluate", need_data("vid4"), "--model", "bicubic", "--metrics", "ssim", "--no-lanczos")
     assert result["psnr"] == pytest.approx(23.78, abs=0.02)
     assert result["ssim"] == pytest.approx(0.6347, abs=0.0005)
     assert {clip["name"]: clip["frames"] for clip in result["clips"]} == {
@@ -47,8 +55,63 @@ def test_a_frame_folder_scores_as_its_video_does():
     ffmpeg("-i", "data/video.mkv", "data/frames/%d.png")
     frames, video = cli_json("evaluate", "data", "--model", "fast")["clips"]
     assert frames == video | {"name": "frames"}
-    table = cli("evaluate", "data", "--model", "lanczos").stdout
+    table = cli("evaluate", "data", "--model", "lanczos", "--metrics", "psnr").stdout
     assert [line.split()[:2] for line in table.splitlines()[1:]] == [["frames", "11"], ["video", "11"], ["mean", "22"]]
+
+
+def scores_of(estimates):
+    """For a model that returns these grey frames, on truth.mkv."""
+
+    def frames(pictures):
+        for _, estimate in zip(pictures, estimates, strict=True):
+            yield Frame.of(np.dstack([estimate] * 3).astype(np.uint8))
+
+    return evaluate(Path("truth.mkv"), Enlarge(frames), 2, metrics=METRICS)
+
+
+def test_flicker_counts_errors_that_change_and_not_motion():
+    truth = pan(0, 4).clip(10, 245).astype(int)
+    from_array("truth.mkv", truth)
+    steady, flashing = scores_of(truth + 5), scores_of(truth + np.array([5, -5, 5, -5])[:, None, None])
+    assert steady.psnr == pytest.approx(flashing.psnr)
+    assert steady.rgb_psnr == pytest.approx(20 * np.log10(255 / 5))
+    assert (steady.flicker, flashing.flicker) == pytest.approx((0, 10 * 219 / 255), abs=1e-3)
+
+
+def test_vmaf_has_its_known_ceiling_and_tells_the_truth_from_the_estimate(monkeypatch):
+    awkward = Path("it's a:b,c[d]=e").resolve()  # the log's path goes into a filter's options
+    awkward.mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(awkward))
+    truth = pan(0, 2, 240, 320, step=(0, 0))
+    from_array("truth.mkv", truth)
+    assert scores_of(truth).vmaf == pytest.approx(97.43, abs=0.1)  # vmaf_v0.6.1 on identical frames with no motion
+    assert scores_of(truth // 2 + 64).vmaf < 50  # lost contrast counts, while added contrast would not
+    assert not list(awkward.iterdir())
+
+
+def test_what_cannot_be_measured_is_left_out_and_the_reason_given(monkeypatch):
+    Path("data").mkdir()
+    from_array("data/small.mkv", pan(0, 2, 12, 64))
+    from_array("data/still.png", pan(0, 1), "-c:v", "png")
+    done = cli("evaluate", "data", "--model", "bicubic", "--json")
+    result = json.loads(done.stdout)
+    small, still = result["clips"]
+    assert (small["vmaf"], still["flicker"], still["lanczos"]["flicker"]) == (None, None, None)
+    assert (result["vmaf"], result["flicker"]) == (still["vmaf"], small["flicker"])
+    assert "no VMAF for small: it needs 32 pixels" in done.stderr
+
+    monkeypatch.setattr(av.filter, "filters_available", set())
+    done = cli("evaluate", "data/still.png", "--model", "bicubic")
+    assert "no libvmaf" in done.stderr
+    assert re.search(rf"mean +1 +{still['psnr']:.2f} \({still['lanczos']['psnr']:.2f}\) .* - +-\n", done.stdout)
+
+
+def test_metrics_can_be_chosen():
+    from_array("in.mkv", pan(0, 2))
+    result = cli_json("evaluate", "in.mkv", "--model", "bicubic", "--metrics", "Flicker", "--no-lanczos")
+    assert [name for name in (*METRICS, "lanczos") if result[name] is not None] == ["psnr", "flicker"]
+    assert "'vmaf'?" in refusal("evaluate", "in.mkv", "--metrics", "psnr,vmf", exit_code=2)
+    assert tuple(METRICS) == METRIC_NAMES
 
 
 def test_data_that_cannot_be_scored():
@@ -77,15 +140,19 @@ def ffmpeg_score(truth, model):
 
 def test_ffmpeg_agrees_with_evaluate_on_saturated_colours():
     ffmpeg("-i", need_data("vid4/calendar.mkv"), "-vf", "crop=240:200:300:40", "-frames", 8, "-c:v", "ffv1", "crop.mkv")
-    ours = cli_json("evaluate", "crop.mkv", "--model", "general")["psnr"]
-    assert ffmpeg_score(Path("crop.mkv"), "general") == pytest.approx(ours, abs=0.05)
-    assert ours > cli_json("evaluate", "crop.mkv", "--model", "lanczos")["psnr"] + 1
+    ours = cli_json("evaluate", "crop.mkv", "--model", "general")
+    assert ffmpeg_score(Path("crop.mkv"), "general") == pytest.approx(ours["psnr"], abs=0.05)
+    in_rgb = list(map(video_psnr, decoded("up.mkv", "rgb24"), decoded("crop.mkv", "rgb24")))
+    assert ours["rgb_psnr"] == pytest.approx(np.mean(in_rgb), abs=0.01)
+    lanczos = cli_json("evaluate", "crop.mkv", "--model", "lanczos")
+    assert ours["lanczos"] == ours["clips"][0]["lanczos"] == {name: lanczos[name] for name in METRIC_NAMES}
+    assert min(ours[name] - lanczos[name] for name in ("psnr", "rgb_psnr", "vmaf")) > 1
 
 
 @pytest.mark.slow
 def test_general_beats_stan_on_vid4_and_ffmpeg_agrees():
     vid4 = need_data("vid4")
-    ours = cli_json("evaluate", vid4, "--model", "general")["psnr"]
+    ours = cli_json("evaluate", vid4, "--model", "general", "--metrics", "psnr", "--no-lanczos")["psnr"]
     theirs = np.mean([ffmpeg_score(clip, "general") for clip in sorted(vid4.iterdir())])
     print(f"evaluate: {ours:.3f} dB, FFmpeg: {theirs:.3f} dB")
     assert ours >= 25.6

@@ -1,25 +1,44 @@
-"""PSNR and SSIM as the video super-resolution papers compute them: on BT.601 luma from 16 to 235, with no crop."""
+"""Scores of one frame. Luma is BT.601 from 16 to 235 with no crop, as in the video super-resolution papers."""
 
 import math
 
 import numpy as np
 
+from vsr_deploy.video.pixels import SMPTE170M, from_rgb
+
 MOST_PSNR = 100.0  # for identical frames, so that a mean stays finite
 SSIM_WINDOW = 11
-_LUMA_WEIGHTS = np.array([0.299, 0.587, 0.114], np.float32)
 _GAUSSIAN = np.exp(-((np.arange(SSIM_WINDOW, dtype=np.float32) - SSIM_WINDOW // 2) ** 2) / (2 * 1.5**2))
 _GAUSSIAN /= _GAUSSIAN.sum()
 
 
 def luma(rgb: np.ndarray) -> np.ndarray:
     """The luma of an 8-bit [..., 3] picture, with black at 0 and white at 1."""
-    return rgb @ (_LUMA_WEIGHTS / 255)
+    return rgb @ (from_rgb(SMPTE170M)[0] / 255)
+
+
+def _mean_square(levels: np.ndarray) -> float:
+    return float(np.mean(np.square(levels), dtype=np.float64))
+
+
+def _decibels(error: np.ndarray) -> float:
+    power = _mean_square(error)
+    return min(10 * math.log10(255**2 / power), MOST_PSNR) if power else MOST_PSNR
 
 
 def psnr(estimate: np.ndarray, truth: np.ndarray) -> float:
     """Of two luma planes from 0 to 1."""
-    error = np.mean(np.square(219 * (estimate - truth)), dtype=np.float64)
-    return min(10 * math.log10(255**2 / error), MOST_PSNR) if error else MOST_PSNR
+    return _decibels(219 * (estimate - truth))
+
+
+def rgb_psnr(estimate: np.ndarray, truth: np.ndarray) -> float:
+    """Of two 8-bit pictures, with the errors of the three channels pooled."""
+    return _decibels(np.subtract(estimate, truth, dtype=np.float32))
+
+
+def flicker(error: np.ndarray, last_error: np.ndarray) -> float:
+    """The RMS error of the change between two frames, in 8-bit levels. Each error is luma minus the true luma."""
+    return 219 * math.sqrt(_mean_square(error - last_error))
 
 
 def _local_mean(plane: np.ndarray) -> np.ndarray:
