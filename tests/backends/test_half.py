@@ -80,7 +80,7 @@ def test_bf16_on_a_frame_1920_wide_keeps_grids_and_the_picture_in_fp32():
     assert (backend.precisions()[0], backend.arithmetic("fp16")) == ("bf16", "bf16")
     stage = bundle.manifest.stages[-1]
     shapes = [bundle.manifest.tensors[read.tensor].shape(16, 1920) for read in stage.inputs]
-    graph = backend.compile(Program(bundle, "bf16"), stage, shapes).get_runtime_model()
+    graph = backend.compile(backend.runnable_graph(Program(bundle, "bf16"), stage), shapes, True).get_runtime_model()
 
     def rounds(operation):
         return any(output.get_element_type().get_type_name() == "bf16" for output in operation.outputs())

@@ -1,5 +1,6 @@
 """The interface that every backend implements."""
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Sequence
 from pathlib import Path
@@ -11,10 +12,18 @@ import onnx
 from vsr_deploy.backends.graphs import standard_graph
 from vsr_deploy.bundle import Bundle, Manifest, Stage
 from vsr_deploy.engine import EngineRecord, Precision, Program
-from vsr_deploy.errors import ModelError
+from vsr_deploy.errors import ModelError, UsageError
 from vsr_deploy.scheduler import Handle
 
 Report = Callable[[float | None, str], None]  # the share done, if known, and a few words
+
+
+def cpu_threads() -> int:
+    """How many threads a CPU runtime may use. 0 leaves it to the runtime."""
+    text = os.environ.get("VSR_DEPLOY_THREADS") or "0"
+    if not (text.isascii() and text.isdigit() and len(text) < 5):
+        raise UsageError(f"VSR_DEPLOY_THREADS must be a number of threads, not {text!r}")
+    return int(text)
 
 
 class Session(ABC, Generic[Handle]):
@@ -98,8 +107,7 @@ class Backend(ABC):
     def build(self, program: Program, folder: Path, report: Report) -> EngineRecord:
         """Finish the engine in `folder`, which holds the program's graphs, and return its completed record.
 
-        A CPU runtime is fastest when compiled for the exact frame size, which takes about a second, so it stores no
-        native code.
+        A CPU runtime is fastest when compiled for the exact frame size, so its engines hold no native code.
         """
         assert program.record
         return program.record

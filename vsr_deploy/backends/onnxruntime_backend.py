@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from onnx import TensorProto, helper
 
-from vsr_deploy.backends.base import Backend, Session
+from vsr_deploy.backends.base import Backend, Session, cpu_threads
 from vsr_deploy.backends.half import program_graph
 from vsr_deploy.backends.nvidia.gpu import OUT_OF_MEMORY
 from vsr_deploy.bundle import Stage
@@ -29,6 +29,7 @@ CPU, CUDA = "CPUExecutionProvider", "CUDAExecutionProvider"
 
 def _inference_session(graph: bytes, gpu: int | None) -> ort.InferenceSession:
     options = ort.SessionOptions()
+    options.intra_op_num_threads = cpu_threads()
     options.log_severity_level = 4
     # Stages take turns, so one stage's idle threads must not spin while another works.
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")

@@ -1,17 +1,24 @@
-"""OpenVINO: the tuned CPU path."""
+"""OpenVINO: the tuned CPU path. It runs the convolutions, and the project's C kernels run the flow and the warp."""
 
+import io
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import onnx
 
-from vsr_deploy.backends.base import Backend, HostSession
+from vsr_deploy.backends import compiled_cache, fusing
+from vsr_deploy.backends.base import Backend, HostSession, cpu_threads
 from vsr_deploy.backends.graphs import standard_graph
 from vsr_deploy.backends.half import program_graph, to_half
+from vsr_deploy.backends.pool import Pool
 from vsr_deploy.bundle import Stage
 from vsr_deploy.engine import Precision, Program
 from vsr_deploy.errors import BackendError, one_line
+from vsr_deploy.kernels.calls import Shape, plan
+from vsr_deploy.kernels.library import library, why_missing
 
 # With its telemetry package hidden, OpenVINO uses a stub that sends nothing.
 sys.modules["openvino_telemetry"] = None  # type: ignore[assignment]
@@ -28,6 +35,9 @@ class OpenVinoBackend(Backend):
             raise BackendError(f"openvino runs on --device cpu, not {device!r}: for a GPU, choose another --backend")
         self.core = ov.Core()
         self.capabilities = set(self.core.get_property("CPU", "OPTIMIZATION_CAPABILITIES"))
+        self.uses_kernels = library() is not None
+        if reason := why_missing():
+            self.notes.append(reason)
 
     def precisions(self) -> tuple[Precision, ...]:
         everywhere: tuple[Precision, ...] = "fp32", "fp16", "int8"
@@ -44,51 +54,116 @@ class OpenVinoBackend(Backend):
             to_half(model, onnx.TensorProto.BFLOAT16)
         return model
 
-    def compile(self, program: Program, stage: Stage, shapes: Sequence[Sequence[int]]) -> ov.CompiledModel:
-        model = self.runnable_graph(program, stage)
+    def compile(self, model: onnx.ModelProto, shapes: Sequence[Shape], follows_casts: bool) -> ov.CompiledModel:
         # Static shapes let OpenVINO fold all of the size arithmetic and pick its kernels once.
         for graph_input, shape in zip(model.graph.input, shapes, strict=True):
-            for dimension, size in zip(graph_input.type.tensor_type.shape.dim, shape, strict=True):
-                dimension.dim_value = size
-        # "dynamic" follows the graph's own casts. With the hint "bf16", OpenVINO would round sampling grids too.
-        follows_casts = self.arithmetic(program.precision) in ("bf16", "fp16") and not stage.full_precision
+            graph_input.type.CopyFrom(onnx.helper.make_tensor_type_proto(onnx.TensorProto.FLOAT, shape))
         settings = {
+            # "dynamic" follows the graph's own casts. With the hint "bf16", OpenVINO would round sampling grids too.
             "INFERENCE_PRECISION_HINT": "dynamic" if follows_casts else "f32",
             "PERFORMANCE_HINT": "LATENCY",
             "ENABLE_CPU_PINNING": False,  # the decoder and the encoder share these cores
+            "INFERENCE_NUM_THREADS": cpu_threads(),
         }
-        return self.core.compile_model(self.core.read_model(model.SerializeToString()), "CPU", settings)
+        graph, cpu = model.SerializeToString(), self.core.get_property("CPU", "FULL_DEVICE_NAME")
+        key = graph, repr((settings, ov.__version__, cpu, sorted(self.capabilities)))
+        if stored := compiled_cache.read(key):
+            with suppress(RuntimeError):
+                return self.core.import_model(io.BytesIO(stored), "CPU", settings)
+        compiled = self.core.compile_model(self.core.read_model(graph), "CPU", settings)
+        compiled_cache.write(key, compiled.export_model().getvalue())
+        return compiled
 
     def open(self, program: Program, height: int, width: int) -> "OpenVinoSession":
         return OpenVinoSession(self, program, height, width)
 
 
-class OpenVinoSession(HostSession):
-    def __init__(self, backend: OpenVinoBackend, program: Program, height: int, width: int) -> None:
-        super().__init__(program.bundle.manifest, height, width)
-        self.requests = {}
-        for stage in program.bundle.manifest.stages:
-            try:
-                compiled = backend.compile(program, stage, [self.shapes[read.tensor] for read in stage.inputs])
-            except Exception as error:
-                if not type(error).__module__.startswith(("builtins", "openvino", "onnx")):
-                    raise
-                raise BackendError(f"OpenVINO can't compile {program.graph_file(stage)}: {one_line(error)}") from None
-            self.check_output_shapes(stage, [output.shape for output in compiled.outputs[: len(stage.outputs)]])
-            self.requests[stage.name] = compiled.create_infer_request()
+class _Step(NamedTuple):
+    run: Callable[[Sequence[np.ndarray], Sequence[np.ndarray]], None]
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
 
-    def run(self, stage: Stage, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
-        request = self.requests[stage.name]
-        outputs = [np.empty(self.shapes[tensor], np.float32) for tensor in stage.outputs]
+
+class _Compiled(NamedTuple):
+    steps: list[_Step]
+    inputs: list[str]
+    outputs: tuple[str, ...]
+    shapes: dict[str, Shape]
+
+
+def _inference(compiled: ov.CompiledModel) -> Callable[[Sequence[np.ndarray], Sequence[np.ndarray]], None]:
+    request = compiled.create_infer_request()
+
+    def run(inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> None:
         for index, array in enumerate(inputs):
             request.set_input_tensor(index, ov.Tensor(array, shared_memory=True))
         for index, array in enumerate(outputs):
             request.set_output_tensor(index, ov.Tensor(array, shared_memory=True))
+        request.infer(share_outputs=True)
+
+    return run
+
+
+class OpenVinoSession(HostSession):
+    def __init__(self, backend: OpenVinoBackend, program: Program, height: int, width: int) -> None:
+        super().__init__(program.bundle.manifest, height, width)
+        self.stages: dict[str, _Compiled] = {}
+        self._pool = Pool()
+        for stage in program.bundle.manifest.stages:
+            try:
+                self.stages[stage.name] = compiled = self._compile(backend, program, stage)
+            except Exception as error:
+                if not type(error).__module__.startswith(("builtins", "openvino", "onnx")):
+                    raise
+                raise BackendError(f"OpenVINO can't compile {program.graph_file(stage)}: {one_line(error)}") from None
+            self.check_output_shapes(stage, [compiled.shapes[name] for name in compiled.outputs[: len(stage.outputs)]])
+
+    def _compile(self, backend: OpenVinoBackend, program: Program, stage: Stage) -> _Compiled:
+        model = backend.runnable_graph(program, stage)
+        inputs = [value.name for value in model.graph.input]
+        follows_casts = backend.arithmetic(program.precision) in ("bf16", "fp16") and not stage.full_precision
+
+        def compile_parts(parts: fusing.Parts) -> _Compiled | None:
+            shapes: dict[str, Shape] = {
+                n: self.shapes[read.tensor] for n, read in zip(inputs, stage.inputs, strict=True)
+            }
+            promised = {name: self.shapes[tensor] for name, tensor in zip(parts.outputs, stage.outputs, strict=False)}
+            steps = []
+            for work, reads, writes in parts.parts:
+                taken = [shapes[name] for name in reads]
+                if isinstance(work, str):
+                    call = plan(
+                        work, taken, [promised[name] for name in writes] if set(writes) <= set(promised) else ()
+                    )
+                    if call is None or len(call.outputs) != len(writes):
+                        return None
+                    shapes.update(zip(writes, call.outputs, strict=True))
+                    steps.append(_Step(call.run, reads, writes))
+                    continue
+                compiled = backend.compile(work, taken, follows_casts)
+                if work is not model and any(output.element_type != ov.Type.f32 for output in compiled.outputs):
+                    return None
+                shapes.update(zip(writes, (tuple(output.shape) for output in compiled.outputs), strict=True))
+                steps.append(_Step(_inference(compiled), reads, writes))
+            return _Compiled(steps, inputs, parts.outputs, shapes)
+
+        parts = fusing.cut(model) if backend.uses_kernels else None
+        compiled = (parts and compile_parts(parts)) or compile_parts(fusing.uncut(model))
+        assert compiled
+        return compiled
+
+    def run(self, stage: Stage, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+        compiled = self.stages[stage.name]
+        values = dict(zip(compiled.inputs, inputs, strict=True))
         try:
-            request.infer(share_outputs=True)
+            for run, reads, writes in compiled.steps:
+                outputs = [self._pool.empty(compiled.shapes[name]) for name in writes]
+                run([values[name] for name in reads], outputs)
+                values.update(zip(writes, outputs, strict=True))
         except RuntimeError as error:
             raise BackendError(f"OpenVINO failed in stage {stage.name!r}: {one_line(error)}") from None
-        return outputs
+        return [values[name] for name in compiled.outputs]
 
     def close(self) -> None:
-        self.requests.clear()
+        self.stages.clear()
+        self._pool = Pool()

@@ -82,11 +82,11 @@ class _ObservingSession(OpenVinoSession):
         self.observer = observer
 
     def run(self, stage: Stage, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
-        outputs = super().run(stage, inputs)
-        seen = self.requests[stage.name].output_tensors[len(outputs) :]
+        results = super().run(stage, inputs)
+        outputs, seen = results[: len(stage.outputs)], results[len(stage.outputs) :]
         for name, largest, sample in zip(self.observer.watched[stage.name], seen[::2], seen[1::2], strict=True):
-            self.observer.largest[stage.name, name].append(largest.data.item())
-            self.observer.samples[stage.name, name].append(sample.data.copy())
+            self.observer.largest[stage.name, name].append(largest.item())
+            self.observer.samples[stage.name, name].append(sample.copy())
         return outputs
 
 

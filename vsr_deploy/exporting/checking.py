@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch.nn import functional as F
 
-from vsr_deploy.backends import DEFAULT_BACKEND, create_backend
+from vsr_deploy.backends.openvino_backend import OpenVinoBackend
 from vsr_deploy.bundle import Bundle
 from vsr_deploy.engine import Program
 from vsr_deploy.errors import ModelError
@@ -26,12 +26,14 @@ def panning_clip(frames: int, planes: int, height: int, width: int) -> torch.Ten
 
 
 @torch.no_grad()
-def check_bundle(bundle: Bundle, model: VideoModel) -> float:
+def check_bundle(bundle: Bundle, model: VideoModel, with_kernels: bool = False) -> float:
     """Stream a clip of another size than the traced one, and return the largest difference from `forward`."""
     height, width = (side * model.size_multiple for side in CHECK_SIZE)
     clip = panning_clip(CHECK_FRAMES, 1 if model.planes == "y" else 3, height, width)
     expected = model(clip[None])[0].numpy()
-    with Upscaler(Program(bundle, "fp32"), create_backend(DEFAULT_BACKEND)) as upscaler:
+    backend = OpenVinoBackend()
+    backend.uses_kernels &= with_kernels
+    with Upscaler(Program(bundle, "fp32"), backend) as upscaler:
         streamed = np.stack(list(upscaler.upscale_shot(clip.numpy())))
     difference = float(np.abs(streamed - expected).max())
     if not difference <= TOLERANCE * max(1, float(np.abs(expected).max())):

@@ -12,10 +12,13 @@ from onnx_ir.passes import common as passes
 from torch import Tensor, nn
 
 from vsr_deploy import bundle
+from vsr_deploy.backends.fusing import mark_name
+from vsr_deploy.backends.graphs import replace_nodes
 from vsr_deploy.bundle import FRAME, Input, Manifest, Stage, TensorSpec, check_wiring
 from vsr_deploy.models.base import StageFunction, VideoModel, run_stage
 from vsr_deploy.models.checkpoint import NamedModel, save_weights
-from vsr_deploy.models.operator_bodies import OPSET, attach_bodies
+from vsr_deploy.models.fused import MARK
+from vsr_deploy.models.operator_bodies import DOMAIN, OPSET, attach_bodies
 
 TRACE_SIZE = 32, 48
 
@@ -92,6 +95,24 @@ def _simplified(model: onnx.ModelProto) -> onnx.ModelProto:
     return model
 
 
+def _name_marks(model: onnx.ModelProto) -> None:
+    """Each mark becomes a standard operator that does nothing, with a result that a CPU backend knows by its name."""
+    nodes, numbers = [], dict[int, int]()
+    for node in model.graph.node:
+        if (node.domain, node.op_type) != (DOMAIN, MARK):
+            nodes.append(node)
+            continue
+        number, place = (onnx.helper.get_node_attr_value(node, name) for name in ("number", "place"))
+        name = mark_name(numbers.setdefault(number, len(numbers)), place.decode())
+        nodes.append(onnx.helper.make_node("Identity", node.input, [name], name))
+        nodes.append(onnx.helper.make_node("Identity", [name], node.output, node.name))
+    replace_nodes(model.graph, nodes)
+    if not any(node.domain == DOMAIN for node in model.graph.node):
+        standard = [opset for opset in model.opset_import if opset.domain != DOMAIN]
+        del model.opset_import[:]
+        model.opset_import.extend(standard)
+
+
 @torch.no_grad()
 def write_bundle(named: NamedModel, folder: Path) -> None:
     model = named.model.eval()
@@ -108,6 +129,7 @@ def write_bundle(named: NamedModel, folder: Path) -> None:
         graph = _trace(module, stage, inputs)
         _declare_shapes(graph.graph, stage, specs)
         graph = _simplified(graph)
+        _name_marks(graph)
         attach_bodies(graph)  # last, because simplifying would inline them
         onnx.save_model(graph, folder / f"{stage.name}.onnx")
     manifest = Manifest(

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from vsr_deploy.models.fused import fused
+
 LEVELS = 4
 ITERATIONS = 2
 RIDGE = 2e-5
@@ -19,7 +21,7 @@ def sampling_grid(flow: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def sample(image: Tensor, x: Tensor, y: Tensor, mode: str = "bilinear", padding: str = "border") -> Tensor:
-    grid = torch.stack([x[:, 0], y[:, 0]], dim=-1)
+    grid = torch.cat([x, y], 1).permute(0, 2, 3, 1)
     return F.grid_sample(image.float(), grid, mode=mode, padding_mode=padding, align_corners=False)
 
 
@@ -48,15 +50,18 @@ class LucasKanade(nn.Module):
         self.register_buffer("derivatives", torch.stack([along_x, along_x.T])[:, None], persistent=False)
 
     def forward(self, frame: Tensor, other: Tensor) -> Tensor:
-        with torch.no_grad(), torch.autocast(frame.device.type, enabled=False):
-            pyramid = [(self._smooth(frame.float()), self._smooth(other.float()))]
-            for _ in range(LEVELS - 1):
-                pyramid.append((self._halve(pyramid[-1][0]), self._halve(pyramid[-1][1])))
-            flow = self._refine(torch.zeros_like(torch.cat(pyramid[-1], 1)), *pyramid.pop())
-            for frame, other in reversed(pyramid):
-                flow = F.interpolate(2 * flow, size=frame.shape[-2:], mode="bilinear")
-                flow = self._refine(flow, frame, other)
-            return flow
+        with torch.no_grad():
+            return fused("lucas_kanade", self._plain, frame, other, training=self.training)[0]
+
+    def _plain(self, frame: Tensor, other: Tensor) -> Tensor:
+        pyramid = [(self._smooth(frame), self._smooth(other))]
+        for _ in range(LEVELS - 1):
+            pyramid.append((self._halve(pyramid[-1][0]), self._halve(pyramid[-1][1])))
+        flow = self._refine(torch.zeros_like(torch.cat(pyramid[-1], 1)), *pyramid.pop())
+        for frame, other in reversed(pyramid):
+            flow = F.interpolate(2 * flow, size=frame.shape[-2:], mode="bilinear")
+            flow = self._refine(flow, frame, other)
+        return flow
 
     def _smooth(self, plane: Tensor) -> Tensor:
         """Aliased detail doesn't move with the scene, so it is damped first."""

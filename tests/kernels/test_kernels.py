@@ -1,0 +1,96 @@
+"""Each C kernel against its plain twin in PyTorch, gradients included."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+
+from tests.support import unavailable
+from vsr_deploy.exporting.checking import panning_clip
+from vsr_deploy.kernels.calls import plan
+from vsr_deploy.kernels.library import compilers, library
+from vsr_deploy.models import cells
+from vsr_deploy.models.flow import LucasKanade
+from vsr_deploy.models.fused import fused
+
+each_size = pytest.mark.parametrize(("height", "width"), [(1, 1), (2, 3), (9, 5), (12, 67)])
+each_scale = pytest.mark.parametrize("scale", [4, 2])
+
+
+@pytest.fixture(autouse=True)
+def compiled():
+    torch.manual_seed(0)
+    if not compilers():
+        unavailable("the kernels need a C compiler")
+    assert library()
+
+
+def assert_twins(kernel, plain, *inputs, tolerance=1e-4, shapes=()):
+    assert plan(kernel, [tuple(tensor.shape) for tensor in inputs], shapes)
+    sides = [fused(kernel, plain, *inputs, training=native, shapes=shapes) for native in (True, False)]
+    torch.testing.assert_close(*sides, atol=tolerance, rtol=0)
+    if learned := [tensor for tensor in inputs if tensor.requires_grad]:
+        pulls = [torch.randn(output.shape) for output in sides[0]]
+        gradients = [torch.autograd.grad(outputs, learned, pulls) for outputs in sides]
+        torch.testing.assert_close(*gradients, atol=10 * tolerance, rtol=1e-4)
+
+
+def large(height, width):
+    return torch.rand(2, 1, 4 * height, 4 * width)
+
+
+@each_size
+@each_scale
+def test_enlarge(height, width, scale):
+    frame = torch.rand(2, 1, height * 4 // scale, width * 4 // scale)
+    assert_twins("enlarge", cells.Scaling(scale).enlarge, frame, shapes=((2, 1, 4 * height, 4 * width),))
+
+
+@each_size
+@each_scale
+def test_align(height, width, scale):
+    frame, flow = torch.rand(2, 1, height * 4 // scale, width * 4 // scale), 2 * torch.randn(2, 2, height, width)
+    state = (large(height, width).requires_grad_() for _ in range(2))
+    plain = partial(cells.align, scaling=cells.Scaling(scale))
+    assert_twins("align", plain, frame, large(height, width), flow, *state, tolerance=5e-4)
+
+
+@each_size
+def test_blend_and_remember(height, width):
+    pictures = (large(height, width).requires_grad_() for _ in range(2))
+    assert_twins("blend", cells.blend, *pictures, (3 * torch.randn(2, height, width, 32)).requires_grad_())
+    assert_twins("remember", cells.remember, (4 * torch.randn(2, height, width, 16)).requires_grad_())
+
+
+@pytest.mark.parametrize(("height", "width"), [(1, 1), (2, 3), (17, 9), (40, 67)])
+def test_lucas_kanade(height, width):
+    clip = panning_clip(4, 1, height, width)
+    assert_twins("lucas_kanade", LucasKanade()._plain, clip[:2], clip[2:], tolerance=0.01)
+
+
+@pytest.mark.parametrize("wild", [np.nan, np.inf, -np.inf, 1e30])
+def test_no_flow_leads_outside_the_picture(wild):
+    shapes = (1, 1, 3, 5), (1, 1, 12, 20), (1, 2, 3, 5), (1, 1, 12, 20), (1, 1, 12, 20)
+    call = plan("align", shapes)
+    inputs = [np.full(shape, wild if shape[1] == 2 else 0.5, np.float32) for shape in shapes]
+    outputs = [np.empty(shape, np.float32) for shape in call.outputs]
+    call.run(inputs, outputs)
+    np.testing.assert_allclose(outputs[1], 0.5, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "inputs", "outputs"),
+    [
+        ("free", [(1, 1, 4, 4)], ()),
+        ("lucas_kanade", [(1, 1, 4, 4), (1, 1, 4, 3)], ()),
+        ("lucas_kanade", [(1, 1, 0, 4), (1, 1, 0, 4)], ()),
+        ("enlarge", [(1, 1, 4, 3)], [(1, 1, 8, 6)]),
+        ("enlarge", [(1, 1, 4, 4)], [(1, 1, 12, 12)]),
+        ("align", [(1, 1, 4, 4)], ()),
+        ("blend", [(1, 1, 16, 16), (1, 1, 16, 16), (1, 4, 4, 16)], ()),
+        ("remember", [(4, 4, 16)], ()),
+    ],
+)
+def test_shapes_that_a_kernel_cannot_take_are_turned_down(kernel, inputs, outputs):
+    assert plan(kernel, inputs, outputs) is None

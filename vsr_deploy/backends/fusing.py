@@ -1,0 +1,98 @@
+"""Cutting a stage's graph where a C kernel can stand in for a part of it.
+
+Export names the values that enter and leave such a part `fused.<number>.<kernel>.in<i>` and `.out<i>`. The graph is
+whole without the kernels, so a runtime that knows nothing of them runs it as it is.
+"""
+
+import re
+from collections import defaultdict
+from typing import NamedTuple
+
+import onnx
+from onnx import helper
+
+from vsr_deploy.backends.graphs import downstream
+
+_MARK = re.compile(r"fused\.(\d+)\.(\w+)\.(in|out)(\d)", re.ASCII)
+
+
+class Part(NamedTuple):
+    work: str | onnx.ModelProto  # a kernel's name, or a graph
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+
+
+class Parts(NamedTuple):
+    parts: list[Part]  # in order
+    outputs: tuple[str, ...]  # the values that are the graph's outputs
+
+
+def mark_name(number: int, place: str) -> str:
+    return f"fused.{number}.{place}"
+
+
+def uncut(model: onnx.ModelProto) -> Parts:
+    inputs, outputs = (tuple(value.name for value in side) for side in (model.graph.input, model.graph.output))
+    return Parts([Part(model, inputs, outputs)], outputs)
+
+
+def _marked_parts(graph: onnx.GraphProto) -> dict[str, Part]:
+    """By the name of each of their outputs."""
+    sides: dict[tuple[str, str], dict[str, list[str]]] = defaultdict(lambda: {"in": [], "out": []})
+    for name in sorted(name for node in graph.node for name in node.output):
+        if match := _MARK.fullmatch(name):
+            sides[match[1], match[2]][match[3]].append(name)
+    parts = [Part(kernel, tuple(side["in"]), tuple(side["out"])) for (_, kernel), side in sides.items()]
+    return {name: part for part in parts for name in part.outputs}
+
+
+def _subgraph(model: onnx.ModelProto, nodes: list[onnx.NodeProto], outputs: list[str], given: set[str]) -> Part:
+    needed, kept = set(outputs), []
+    for node in reversed(nodes):
+        if needed.intersection(node.output) - given:
+            needed.update(node.input)
+            kept.append(node)
+    inputs = sorted(needed & given)
+    graph = helper.make_graph(
+        kept[::-1],
+        model.graph.name,
+        [helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, None) for name in inputs],
+        [helper.make_empty_tensor_value_info(name) for name in outputs],
+        [weight for weight in model.graph.initializer if weight.name in needed],
+    )
+    part = helper.make_model(graph, opset_imports=model.opset_import, ir_version=model.ir_version)
+    return Part(part, tuple(inputs), tuple(outputs))
+
+
+def cut(model: onnx.ModelProto) -> Parts | None:
+    """The graph as kernels and the graphs between them, or None if it marks no kernel."""
+    graph, marked = model.graph, _marked_parts(model.graph)
+    if not marked or any(item.HasField("g") for node in graph.node for item in node.attribute):
+        return None
+    same: dict[str, str] = {}
+    depth: dict[str, int] = defaultdict(int)  # twice the kernels that must run before a value is known, or one less
+    nodes: list[onnx.NodeProto] = []
+    kernels: dict[tuple[str, ...], Part] = {}
+    for node in graph.node:
+        if part := marked.get(node.output[0]):
+            reads = tuple(same.get(name, name) for name in part.inputs)
+            kernels[part.outputs] = part._replace(inputs=reads)
+            depth[node.output[0]] = max((depth[name] + 1 for name in reads), default=0) // 2 * 2 + 1
+        elif node.op_type == "Identity":
+            same[node.output[0]] = same.get(node.input[0], node.input[0])
+        else:
+            nodes.append(onnx.NodeProto.FromString(node.SerializeToString()))
+            nodes[-1].input[:] = [same.get(name, name) for name in node.input]
+            latest = max((depth[name] for name in nodes[-1].input), default=0)
+            depth.update(dict.fromkeys(node.output, latest + latest % 2))
+    outputs = tuple(same.get(value.name, value.name) for value in graph.output)
+    inputs = {value.name for value in graph.input}
+    pictures = downstream(graph, inputs)  # sizes and constants are worked out again wherever they are needed
+    wanted, parts = set(outputs) - inputs, []
+    for now in range(max(depth.values()), -1, -1):
+        found = [kernel for kernel in kernels.values() if depth[kernel.outputs[0]] == now]
+        if now % 2 == 0 and (made := sorted(name for name in wanted if depth[name] == now)):
+            found.append(_subgraph(model, nodes, made, inputs | {name for name in pictures if depth[name] < now}))
+        wanted.update(name for part in found for name in part.inputs if name not in inputs)
+        parts += found
+    return Parts(parts[::-1], outputs)

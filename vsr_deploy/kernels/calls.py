@@ -1,0 +1,101 @@
+"""Each kernel as a function of float32 arrays. C checks nothing, so every shape is checked here."""
+
+import ctypes
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from vsr_deploy.kernels.library import library
+
+CELL = 4
+PLANES = CELL * CELL
+
+Shape = tuple[int, ...]
+
+
+class Call(NamedTuple):
+    """A kernel's work for inputs of certain shapes."""
+
+    name: str
+    sizes: tuple[int, ...]
+    inputs: tuple[Shape, ...]
+    outputs: tuple[Shape, ...]
+    scratch: int = 0
+
+    def run(self, inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> None:
+        arrays = [*inputs, *outputs]
+        if tuple(array.shape for array in arrays) != self.inputs + self.outputs:
+            raise ValueError(f"{self.name} takes {self.inputs} and gives {self.outputs}")
+        if not all(array.dtype == np.float32 and array.flags.c_contiguous for array in arrays):
+            raise ValueError(f"{self.name} takes contiguous float32 arrays")
+        arrays.append(np.empty(self.scratch, np.float32))
+        pointers = [ctypes.c_void_p(array.ctypes.data) for array in arrays[: None if self.scratch else -1]]
+        getattr(library(), self.name)(*map(ctypes.c_ssize_t, self.sizes), *pointers)
+
+
+def clue_count(stride: int) -> int:
+    """The channels that `align` gives, where `stride` frame pixels lie along a cell's side."""
+    return 2 * PLANES + 2 * stride**2 + 3
+
+
+def _large(count: int, height: int, width: int) -> Shape:
+    return count, 1, CELL * height, CELL * width
+
+
+def _scaling(height: int, large_width: int) -> int:
+    """The scratch that `scaling_of` takes."""
+    return (height + 1) * large_width + 16
+
+
+def _lucas_kanade(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
+    count, _, height, width = inputs[0]
+    planes, flow = (count, 1, height, width), (count, 2, height, width)
+    return Call("lucas_kanade", (count, height, width), (planes, planes), (flow,), 17 * height * width + 8)
+
+
+def _enlarge(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
+    count, _, height, width = inputs[0]
+    scale = 2 if outputs[0][-1] == 2 * width and width % 2 == 0 else 4
+    frame, up = (count, 1, height, width), (count, 1, scale * height, scale * width)
+    return Call("enlarge", (count, height, width, scale), (frame,), (up,), _scaling(height, scale * width))
+
+
+def _align(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
+    count, _, height, width = inputs[2]
+    stride = 1 if inputs[0][-1] == width else 2
+    frame, large = (count, 1, stride * height, stride * width), _large(count, height, width)
+    taken = frame, large, (count, 2, height, width), large, large
+    clues = count, height, width, clue_count(stride)
+    scratch = stride**2 * height * width + _scaling(stride * height, CELL * width)
+    return Call("align", (count, height, width, stride), taken, (clues, large), scratch)
+
+
+def _blend(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
+    count, height, width, _ = inputs[2]
+    large = _large(count, height, width)
+    return Call("blend", (count * height, width), (large, large, (count, height, width, 2 * PLANES)), (large,))
+
+
+def _remember(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
+    count, height, width, _ = inputs[0]
+    return Call("remember", (count * height, width), ((count, height, width, PLANES),), (_large(count, height, width),))
+
+
+_KERNELS: dict[str, Callable[[Sequence[Shape], Sequence[Shape]], Call]] = {
+    "lucas_kanade": _lucas_kanade,
+    "enlarge": _enlarge,
+    "align": _align,
+    "blend": _blend,
+    "remember": _remember,
+}
+
+
+def plan(name: str, inputs: Sequence[Shape], outputs: Sequence[Shape] = ()) -> Call | None:
+    """None if there is no such kernel, or it can't take these shapes. Only `enlarge` must be told its output's."""
+    try:
+        call = _KERNELS[name](inputs, outputs)
+    except (KeyError, IndexError, ValueError):
+        return None
+    fits = call.inputs == tuple(inputs) and tuple(outputs) in ((), call.outputs) and min(call.sizes) > 0
+    return call if fits else None
