@@ -55,6 +55,7 @@ class Recipe:
     schedule: Callable[[int, float], float] = warm_up_then_decay  # (step, share of the run done) to a factor
     carried_steps: int = 1  # a clip and its state last for up to this many steps
     clip_gradients: float | None = None
+    varied: bool = False  # drawings, subtitles, fast motion, cuts and long shots are added to the footage
     inverts: bool = True  # some clips are shown as negatives
     parts: tuple[Part, ...] = ()
     plateau_factor: float = 1.0  # multiplies the rate whenever validation fails to improve
@@ -97,6 +98,10 @@ class VideoModel(nn.Module, ABC):
     @abstractmethod
     def loss(self, low: Tensor, high: Tensor, state: State | None, progress: float) -> tuple[Tensor, State | None]:
         """The loss on a batch, and the state for the clips' next frames. `progress` runs from 0 to 1."""
+
+    def start_from(self, other: "VideoModel") -> bool:
+        """Take what can be used of another preset's or scale's weights. False if nothing can."""
+        return False
 
     def start_second_phase(self) -> None:
         """Called once in a run that began with random weights, where the recipe has a second phase."""

@@ -1,18 +1,23 @@
 """Batches of training pairs, made from a seed so that a run can be repeated and resumed."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from vsr_deploy.bundle import Planes
 from vsr_deploy.models.base import Recipe
+from vsr_deploy.scheduler import mirrored
 from vsr_deploy.training.degradations import degrade_clip
 from vsr_deploy.training.sources import Source
+from vsr_deploy.training.variety import varied_clip
 
 LANES = 4
+POOL = 384  # the newest clips, which a varied round draws from
+LONG_SHARE, LONG_FACTOR = 0.04, 4
 VALIDATION_CLIPS = 16
 VALIDATION_FRAMES = 10
 VALIDATION_SIZE = 160
@@ -20,8 +25,8 @@ VALIDATION_SIZE = 160
 Pair = tuple[Tensor, Tensor]  # low and high resolution, 8-bit [batch, time, planes, height, width]
 
 
-def _augment(clip: np.ndarray, inverts: bool, rng: np.random.Generator) -> np.ndarray:
-    clip = np.flip(clip, tuple(axis for axis in range(3) if rng.random() < 0.5))
+def _augment(clip: np.ndarray, inverts: bool, rng: np.random.Generator, flips: bool = True) -> np.ndarray:
+    clip = np.flip(clip, tuple(axis for axis in range(3) if flips and rng.random() < 0.5))
     if rng.random() < 0.5:
         clip = clip.swapaxes(1, 2)
     return 255 - clip if inverts and rng.random() < 0.25 else clip
@@ -53,15 +58,60 @@ class Rounds(Dataset[list[tuple[int, Pair]]]):
         rng = plan if self.processes == 1 else np.random.default_rng([self.seed, index, self.rank + 1])
         turns: list[tuple[float, int, Pair]] = []
         for lane in range(LANES if recipe.carried_steps > 1 else 1):
-            steps = int(plan.integers(recipe.carried_steps)) + 1
-            frames, size = steps * recipe.frames, recipe.patch * self.scale
-            clips = [
-                _augment(self.sources[choice].clip(frames, size, rng), recipe.inverts, rng)
-                for choice in rng.integers(len(self.sources), size=recipe.batch // self.processes)
-            ]
-            low, high = (side.split(recipe.frames, 1) for side in _pair(clips, recipe.degradation, self.scale, rng))
+            steps = self._steps(plan)
+            low, high = (side.split(recipe.frames, 1) for side in self._clips(index, steps * recipe.frames, rng))
             turns += [((step + plan.random()) / steps, lane, (low[step], high[step])) for step in range(steps)]
         return [(lane, pair) for _, lane, pair in sorted(turns, key=lambda turn: turn[0])]
+
+    def _steps(self, plan: np.random.Generator) -> int:
+        return int(plan.integers(self.recipe.carried_steps)) + 1
+
+    def _clips(self, index: int, frames: int, rng: np.random.Generator) -> Pair:
+        recipe = self.recipe
+        clips = [
+            _augment(self.sources[choice].clip(frames, recipe.patch * self.scale, rng), recipe.inverts, rng)
+            for choice in rng.integers(len(self.sources), size=recipe.batch // self.processes)
+        ]
+        return _pair(clips, recipe.degradation, self.scale, rng)
+
+
+@dataclass(frozen=True)
+class VariedRounds(Rounds):
+    """Making a clip takes half as long as a small network takes to learn from it, so each is shown several times.
+
+    It is played to and fro from a random frame, which also gives the long shots that teach a state not to drift.
+    """
+
+    planes: Planes = "y"
+    _pool: dict[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+
+    def _steps(self, plan: np.random.Generator) -> int:
+        return LONG_FACTOR * self.recipe.carried_steps if plan.random() < LONG_SHARE else super()._steps(plan)
+
+    def _pooled(self, number: int) -> tuple[np.ndarray, np.ndarray]:
+        if number not in self._pool:
+            recipe, rng = self.recipe, np.random.default_rng([self.seed, self.rank, number, POOL])
+            frames = recipe.carried_steps * recipe.frames
+            high = varied_clip(self.sources, self.planes, frames, recipe.patch * self.scale, rng)
+            self._pool[number] = degrade_clip(high, recipe.degradation, self.scale, rng), high
+        return self._pool[number]
+
+    def _clips(self, index: int, frames: int, rng: np.random.Generator) -> Pair:
+        recipe, count = self.recipe, self.recipe.batch // self.processes
+        newest = (index + 1) * count // 2 + count  # a clip is shown about six times
+        for number in [number for number in self._pool if number < newest - POOL]:
+            del self._pool[number]
+        pairs = []
+        for number in rng.integers(max(newest - POOL, 0), newest, size=count):
+            low, high = self._pooled(int(number))
+            order = [mirrored(frame, len(low)) for frame in int(rng.integers(2 * len(low))) + np.arange(frames)]
+            # `bd` samples off the centre, so a mirror image would be shifted against its truth.
+            flips, turn = recipe.degradation != "bd", rng.integers(2**63)
+            pairs.append(
+                [_augment(side[order], recipe.inverts, np.random.default_rng(turn), flips) for side in (low, high)]
+            )
+        low, high = (torch.from_numpy(np.stack(side)).permute(0, 1, 4, 2, 3) for side in zip(*pairs, strict=True))
+        return low, high
 
 
 def validation_pair(sources: Sequence[Source], degradation: str, scale: int) -> Pair:

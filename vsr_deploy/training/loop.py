@@ -15,8 +15,9 @@ from torch.utils.data import DataLoader
 from vsr_deploy.bundle import WEIGHTS_FILE, Provenance
 from vsr_deploy.errors import OutputError, UsageError, VsrError, unknown_name
 from vsr_deploy.models.base import Recipe, State
-from vsr_deploy.models.checkpoint import NamedModel, load_flow_weights, load_model, save_weights
-from vsr_deploy.training.batches import Rounds, validation_pair
+from vsr_deploy.models.checkpoint import NamedModel, load_flow_weights, load_model, load_weights, save_weights
+from vsr_deploy.models.published import is_pickled
+from vsr_deploy.training.batches import Rounds, VariedRounds, validation_pair
 from vsr_deploy.training.degradations import TRAINING_DEGRADATIONS
 from vsr_deploy.training.learner import Learner, as_floats, choose_precision, mean_psnr
 from vsr_deploy.training.peers import join_peers
@@ -108,8 +109,9 @@ class _Run:
         bicubic = mean_psnr(lambda low: F.interpolate(low[0], scale_factor=scale, mode="bicubic")[None], validation)
         psnr, weights = learner.validate(validation), self.output / WEIGHTS_FILE
         status = Status(0, 0, 0, psnr, bicubic, peers.device.type, weights, learner.precision, peers.count)
+        plan = sources, recipe, scale, self.settings.seed, peers.rank, peers.count
         rounds = DataLoader(
-            Rounds(sources, recipe, scale, self.settings.seed, peers.rank, peers.count),
+            VariedRounds(*plan, self.named.model.planes) if recipe.varied else Rounds(*plan),
             batch_size=None,
             sampler=range(position.round, 2**31),
             num_workers=min(8, os.cpu_count() or 1) if peers.device.type == "cuda" else 0,
@@ -147,6 +149,20 @@ def _recipe(named: NamedModel, degradation: str | None, batch: int | None, patch
     return replace(own, degradation=degradation or own.degradation, batch=batch or own.batch, patch=patch or own.patch)
 
 
+def _first_weights(model: str, preset: str | None, scale: int | None, weights: Path | None) -> NamedModel:
+    """A run may also start from the weights of a kindred model, such as `fast` for `general` or ×4 for ×2."""
+    try:
+        return load_model(model, preset, scale, weights)
+    except UsageError:
+        if weights is None or is_pickled(weights):
+            raise
+        kin = load_weights(weights)
+        fresh = load_model(model, preset, scale or kin.model.scale, None)
+        if not fresh.model.start_from(kin.model):
+            raise
+        return replace(fresh, provenance=kin.provenance)
+
+
 def _set_multi_head_weight(named: NamedModel, weight: float) -> None:
     if not hasattr(named.model.config, "multi_head_weight"):
         raise UsageError(f"{named.name} has no multi-head loss: leave out --multi-head-weight")
@@ -176,7 +192,7 @@ def train(
     if steps is not None and minutes is not None:
         raise UsageError("give --steps or --minutes, not both")
     torch.manual_seed(seed)  # also what gives every process the same first weights
-    named = load_model(model, preset, scale, weights)
+    named = _first_weights(model, preset, scale, weights)
     pretrained = {name for name, _ in named.model.named_children() if named.provenance.trained}
     if flow_weights:
         load_flow_weights(named, flow_weights)

@@ -17,12 +17,13 @@ from vsr_deploy.errors import InputError
 from vsr_deploy.training.layouts import training_footage
 from vsr_deploy.training.motion import animate, textured_corner
 from vsr_deploy.video.pictures import Footage, is_lossless, read_excerpts, read_image
+from vsr_deploy.video.pixels import SMPTE170M, from_rgb
 
 EXCERPT_FRAMES = 36
 MIN_EXCERPTS = 3  # of each video that is long enough
 EXCERPTS_IN_ALL = 36  # a few videos give more each
 HELD_OUT_SHARE = 0.06
-_LUMA = np.array([[0.299], [0.587], [0.114]], np.float32)
+_LUMA = from_rgb(SMPTE170M)[:1].T
 
 
 class Source(Protocol):

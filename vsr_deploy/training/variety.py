@@ -1,0 +1,32 @@
+"""What real video has beyond steady footage: drawings, subtitles, fast motion, fades, and cuts that went unnoticed."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from vsr_deploy.bundle import Planes
+from vsr_deploy.training.drawing import FlatArt, Screen, with_subtitles
+from vsr_deploy.training.sources import Source
+
+FLAT_ART_SHARE = SCREEN_SHARE = 0.05
+FAST_SHARE = 0.06
+CUT_SHARE = 0.05
+FADE_SHARE = 0.04
+SUBTITLED_SHARE = 0.04
+
+
+def _shot(sources: Sequence[Source], planes: Planes, frames: int, size: int, rng: np.random.Generator) -> np.ndarray:
+    kinds = FlatArt(planes), Screen(planes), sources[rng.integers(len(sources))]
+    source = kinds[rng.choice(3, p=[FLAT_ART_SHARE, SCREEN_SHARE, 1 - FLAT_ART_SHARE - SCREEN_SHARE])]
+    speed = int(rng.integers(2, 6)) if rng.random() < FAST_SHARE else 1
+    return source.clip(frames * speed, size, rng)[::speed]
+
+
+def varied_clip(
+    sources: Sequence[Source], planes: Planes, frames: int, size: int, rng: np.random.Generator
+) -> np.ndarray:
+    lengths = np.diff([0, *sorted(rng.integers(frames, size=3 * (rng.random() < CUT_SHARE))), frames])
+    clip = np.concatenate([_shot(sources, planes, int(length), size, rng) for length in lengths if length])
+    if rng.random() < FADE_SHARE:
+        clip = (clip * np.linspace(1, rng.uniform(0, 0.6), frames)[:, None, None, None] + 0.5).astype(np.uint8)
+    return with_subtitles(clip, rng) if rng.random() < SUBTITLED_SHARE else clip
