@@ -2,12 +2,15 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
+import sysconfig
 from pathlib import Path
 
 import pytest
 
+from tests.exporting.image_models import nearest
 from tests.support import ROOT, ffmpeg, need_tool, unavailable
 from vsr_deploy.cli import main
 
@@ -33,6 +36,13 @@ def install(source):
     return scripts / "vsr-deploy"
 
 
+def install_as_printed(line):
+    path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])  # the new environment has no pip
+    done = subprocess.run(line, shell=True, capture_output=True, text=True, env={**os.environ, "PATH": path})
+    assert done.returncode == 0, done.stderr
+    return done.stdout + done.stderr
+
+
 def decoded(path, *options):
     return ffmpeg("-i", path, *options, "-")
 
@@ -55,15 +65,25 @@ def test_the_wheel_works_with_no_extras():
         backend["name"]: backend for backend in json.loads(succeed(command, "doctor", "--json").stdout)["backends"]
     }
     assert "fp32" in backends["openvino"]["precisions"]
-    assert backends["torch"]["install"] == 'pip install ".[torch]"'
     refused = run(command, "train", "--model", "fast", "--data", SAMPLE, "--output", "run")
     assert refused.returncode == 1
-    assert 'pip install ".[torch]"' in refused.stderr
+    assert refused.stderr.endswith(f"needs the [torch] extra: run {backends['torch']['install']}\n")
+    Path("image.pth").touch()
+    assert "[spandrel]" in run(command, "export", "--weights", "image.pth").stderr
 
     assert "copy of the shipped bundle" in succeed(command, "export", "--model", "fast").stderr
     succeed(command, "build-engine")
     assert "fast ×4" in succeed(command, "upscale", SAMPLE, "out.mp4", "--encoder-preset", "ultrafast").stderr
     check_sample("out.mp4")
+
+    # The install command works as it is printed: from the wheel while that is there, and then without it.
+    printed = backends["onnxruntime"]["install"]
+    assert ".whl[onnxruntime]" in printed
+    assert "Would install" in install_as_printed(f"{printed} --dry-run")
+    shutil.rmtree("dist")
+    onnx_model = "upscale", SAMPLE, "own.mp4", "--model", nearest(), "--backend", "onnxruntime", "--duration", 0.1
+    install_as_printed(run(command, *onnx_model).stderr.partition("extra: run ")[2].strip() + " --no-compile")
+    assert "model ×3 on onnxruntime" in succeed(command, *onnx_model).stderr
 
 
 @pytest.mark.slow

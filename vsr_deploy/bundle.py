@@ -16,11 +16,13 @@ MANIFEST_FILE = "manifest.json"
 WEIGHTS_FILE = "weights.safetensors"
 FRAME = "frame"
 OUT = "out"
+IMAGE_PRESET = "image"  # that of a single-image network from elsewhere
 
 # Names become file names, so they hold no separator and no dot.
 Name = Annotated[str, Meta(pattern=r"\A[A-Za-z0-9][A-Za-z0-9_-]{0,63}\Z")]
 Planes = Literal["y", "rgb"]
 Edge = Literal["mirror", "repeat", "zeros", "tensor"]
+_Side = Annotated[int, Meta(ge=1, le=16384)]
 Record = TypeVar("Record", bound=Struct)
 
 
@@ -77,7 +79,7 @@ class Provenance(_Record, frozen=True):
     steps: int = 0
 
 
-class Manifest(_Record, frozen=True):
+class Manifest(_Record, frozen=True, omit_defaults=True):
     format: int
     name: Name
     preset: Name
@@ -89,6 +91,20 @@ class Manifest(_Record, frozen=True):
     tensors: dict[Name, TensorSpec]
     stages: tuple[Stage, ...]
     weights: Provenance
+    fixed_size: tuple[_Side, _Side] | None = None  # the one width and height that the stages take
+
+    def describe_input(self) -> str:
+        (black, white), fixed = self.value_range, self.fixed_size
+        words = f"takes {'luma' if self.planes == 'y' else 'RGB'} from {black:g} to {white:g}"
+        if fixed:
+            return f"{words} in tiles of {fixed[0]}x{fixed[1]}"
+        return f"{words} in multiples of {self.size_multiple} pixels" if self.size_multiple > 1 else words
+
+    def padded_size(self, height: int, width: int) -> tuple[int, int]:
+        """The height and width that a frame is padded to."""
+        least_width, least_height = self.fixed_size or (1, 1)
+        height, width = max(height, least_height), max(width, least_width)
+        return height + -height % self.size_multiple, width + -width % self.size_multiple
 
 
 def window(tensor: str, radius: int, edge: Edge) -> tuple[Input, ...]:
@@ -141,6 +157,8 @@ def _check_manifest(manifest: Manifest) -> None:
             raise ValueError(f"the shape of {tensor!r} contradicts the planes or the scale")
     if not manifest.value_range[0] < manifest.value_range[1]:
         raise ValueError("the value range is empty")
+    if any(side % manifest.size_multiple for side in manifest.fixed_size or ()):
+        raise ValueError("the fixed size is not a multiple of the size multiple")
 
 
 class _Versioned(Struct):

@@ -1,8 +1,15 @@
 """The errors that users are meant to read: one line with the file, the cause and the way out."""
 
+import json
+import os
+import re
+import shlex
+import shutil
+import sys
 from collections.abc import Iterable
 from difflib import get_close_matches
 from importlib.util import find_spec
+from pathlib import Path
 
 
 class VsrError(Exception):
@@ -33,6 +40,14 @@ class MissingExtraError(VsrError):
     """An optional dependency is not installed."""
 
 
+class ClusterError(VsrError):
+    """A scheduler can't be reached, or a worker can't take part in the job."""
+
+
+class Cancelled(VsrError):
+    """The job was stopped on request. Its whole segments are kept."""
+
+
 def unknown_name(kind: str, name: str, known: Iterable[str]) -> UsageError:
     choices = list(known)
     close = get_close_matches(name, choices, n=1)
@@ -40,9 +55,41 @@ def unknown_name(kind: str, name: str, known: Iterable[str]) -> UsageError:
     return UsageError(f"unknown {kind} {name!r}.{suggestion} Choose from: {', '.join(choices)}")
 
 
+def _quoted(word: str) -> str:
+    if os.name != "nt":
+        return shlex.quote(word)
+    return word if re.fullmatch(r"[\w:\\./-]+", word) else f'"{word}"'
+
+
+def _extra_requirements(extra: str) -> list[str]:
+    """The clone or wheel that this was installed from, while it is there. Else the extra's own packages.
+
+    Never the project's bare name, which is not on PyPI.
+    """
+    from importlib.metadata import distribution
+    from urllib.parse import urlparse
+    from urllib.request import url2pathname
+
+    installed = distribution("vsr-deploy")
+    origin = json.loads(installed.read_text("direct_url.json") or "{}")
+    url = urlparse(origin.get("url", ""))
+    source = Path(url2pathname(url.path))
+    if url.scheme == "file" and "vcs_info" not in origin and (source.is_file() or (source / "pyproject.toml").exists()):
+        return ["-e"] * origin.get("dir_info", {}).get("editable", False) + [f"{source}[{extra}]"]
+    marked = (requirement.partition(";") for requirement in installed.requires or ())
+    return [package.strip() for package, _, marker in marked if re.search(rf"extra == ['\"]{extra}['\"]", marker)]
+
+
 def install_command(extra: str) -> str:
-    """The command that adds an extra, to be run in a clone of the project."""
-    return f'pip install ".[{extra}]"'
+    """The command that adds an extra to the Python that is running, from any folder."""
+    python = sys.executable
+    if is_installed("pip"):
+        installer = [python, "-m", "pip", "install"]
+    elif shutil.which("uv"):
+        installer = ["uv", "pip", "install", "--python", python]
+    else:
+        installer = ["pip", "--python", python, "install"]
+    return " ".join(map(_quoted, [*installer, *_extra_requirements(extra)]))
 
 
 def is_installed(*modules: str) -> bool:
@@ -51,9 +98,7 @@ def is_installed(*modules: str) -> bool:
 
 def require_extra(extra: str, purpose: str, *modules: str) -> None:
     if not is_installed(*modules):
-        raise MissingExtraError(
-            f"{purpose} needs the [{extra}] extra: in a clone of vsr-deploy, run {install_command(extra)}"
-        )
+        raise MissingExtraError(f"{purpose} needs the [{extra}] extra: run {install_command(extra)}")
 
 
 def one_line(error: BaseException) -> str:

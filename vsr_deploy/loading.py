@@ -7,7 +7,7 @@ from pathlib import Path
 
 from vsr_deploy.backends import BACKENDS, DEFAULT_BACKEND, create_backend
 from vsr_deploy.backends.base import Backend
-from vsr_deploy.bundle import Bundle
+from vsr_deploy.bundle import IMAGE_PRESET, Bundle, Manifest
 from vsr_deploy.engine import PRECISIONS, RECORD_FILE, Precision, Program, read_record
 from vsr_deploy.errors import BackendError, ModelError, VsrError, unknown_name
 from vsr_deploy.files import newest_first
@@ -43,16 +43,31 @@ class Loaded:
         line = f"Running {self.upscaler.describe()}"
         if self.picked_engine:
             line += f" from the newest engine, {self.picked_engine} (--model {DEFAULT_MODEL} runs the shipped model)"
+        if (manifest := self.upscaler.manifest).preset == IMAGE_PRESET:
+            line += f". It {manifest.describe_input()}"
         return "\n".join((line, *self.notes))
 
     def warnings(self) -> list[str]:
-        if self.upscaler.manifest.weights.trained:
-            return []
-        return [f"{self.upscaler.manifest.name} is untrained: its weights are random, and so is its picture"]
+        return untrained_warnings(self.upscaler.manifest)
 
 
-def open_bundle(model: str, scale: float | None = None, frame_height: int | None = None) -> Bundle:
-    """A shipped name or a folder. Of a shipped model's scales, the one nearest to `scale` is taken."""
+def untrained_warnings(manifest: Manifest) -> list[str]:
+    if manifest.weights.trained:
+        return []
+    if manifest.preset == IMAGE_PRESET:
+        cause = "it may be untrained, or need its input scaled in some way of its own"
+        return [f"the output of {manifest.name} doesn't look like its input: {cause}"]
+    return [f"{manifest.name} is untrained: its weights are random, and so is its picture"]
+
+
+def is_onnx_file(path: Path) -> bool:
+    return path.suffix.lower() == ".onnx" and not path.is_dir()
+
+
+def open_bundle(
+    model: str, scale: float | None = None, frame_height: int | None = None, say: Say = lambda message: None
+) -> Bundle:
+    """A shipped name, a folder or an ONNX file. Of a shipped model's scales, the one nearest to `scale` is taken."""
     names = shipped()
     if model in names:
         wanted = scale or (2 if frame_height and frame_height > MOST_LINES_FOR_X4 else 4)
@@ -60,10 +75,17 @@ def open_bundle(model: str, scale: float | None = None, frame_height: int | None
     path = Path(model)
     if path.is_dir():
         return Bundle.open(path)
+    if is_onnx_file(path):
+        from vsr_deploy.exporting.image_bundles import cached_image_bundle
+
+        return cached_image_bundle(path, say)
     if path.exists():
-        raise ModelError(f"{path} is not a bundle or an engine: for a weight file, run `vsr-deploy export --weights`")
+        way_out = {".json": "name its folder", ".py": "export it, and name the bundle"}.get(
+            path.suffix, "for a weight file, run `vsr-deploy export --weights`"
+        )
+        raise ModelError(f"{path} is not a bundle, an engine or an .onnx file: {way_out}")
     error = unknown_name("model", model, names)
-    raise type(error)(f"{error}, or the folder of a bundle or an engine")
+    raise type(error)(f"{error}, the folder of a bundle or an engine, or an .onnx file")
 
 
 def choose_precision(backend: Backend, precision: str | None) -> Precision:
@@ -146,7 +168,7 @@ def load(
     picked = _newest_engine(request, notes, say) if request.model is None else None
     if picked:
         return Loaded(*picked, notes=tuple(notes))
-    bundle = open_bundle(request.model or DEFAULT_MODEL, scale, frame_height)
+    bundle = open_bundle(request.model or DEFAULT_MODEL, scale, frame_height, say or notes.append)
     return Loaded(_verified(*_plan(bundle, request), notes, say), notes=tuple(notes))
 
 

@@ -1,7 +1,7 @@
 """Running each stage in tiles. The tensors stay whole, so state and motion cross the tiles' borders."""
 
 from collections.abc import Sequence
-from itertools import product
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -51,10 +51,22 @@ def cut_side(size: int, tile: int | None, largest: int | None, manifest: Manifes
             window += step
             stride = (window - 2 * margin) // step * step
         if window <= limit and window < size:
-            starts = sorted({min(index * stride, size - window) for index in range(count)})
-            middles = [(a + window + b) // 2 // multiple * multiple for a, b in zip(starts, starts[1:], strict=False)]  # noqa: RUF007
-            return Cut(window, tuple(map(Span, starts, [0, *middles], [*middles, size])))
+            return _cut_at({min(index * stride, size - window) for index in range(count)}, window, size, multiple)
     return Cut(size, (Span(0, 0, size),))
+
+
+def cut_fixed(size: int, window: int, manifest: Manifest) -> Cut:
+    """For a model that takes one size only. Margins take at most half of its window."""
+    multiple = manifest.size_multiple
+    stride = max(window - 2 * manifest.margin, window // 2, multiple)
+    stride -= stride % (multiple * _ALIGNMENT if stride >= 2 * multiple * _ALIGNMENT else multiple)
+    return _cut_at({*range(0, size - window, stride), size - window}, window, size, multiple)
+
+
+def _cut_at(starts: set[int], window: int, size: int, multiple: int) -> Cut:
+    """Neighbours meet in the middle of their overlap."""
+    middles = [(one + window + other) // 2 // multiple * multiple for one, other in pairwise(sorted(starts))]
+    return Cut(window, tuple(map(Span, sorted(starts), [0, *middles], [*middles, size])))
 
 
 def _part(start: int, end: int, scale: float) -> slice:

@@ -11,7 +11,7 @@ from vsr_deploy.backends.base import Backend, Session
 from vsr_deploy.backends.guard import guarded
 from vsr_deploy.engine import Program
 from vsr_deploy.scheduler import Chunking, stream
-from vsr_deploy.tiling import Cut, TiledSession, cut_side
+from vsr_deploy.tiling import Cut, TiledSession, cut_fixed, cut_side
 
 
 class Upscaler:
@@ -54,7 +54,9 @@ class Upscaler:
         """How a frame is tiled, down and across. One that is too large for the engine is tiled with no `tile` too."""
         manifest, record = self.manifest, self.program.record
         most_width, most_height = record.max_size if record and record.max_size else (None, None)
-        height, width = (side + -side % manifest.size_multiple for side in (height, width))
+        height, width = manifest.padded_size(height, width)
+        if fixed := manifest.fixed_size:
+            return cut_fixed(height, fixed[1], manifest), cut_fixed(width, fixed[0], manifest)
         return cut_side(height, tile, most_height, manifest), cut_side(width, tile, most_width, manifest)
 
     def _session(self, height: int, width: int) -> Session:
@@ -69,8 +71,9 @@ class Upscaler:
 
     def _upscale_run(self, frames: Iterable[np.ndarray], height: int, width: int) -> Generator[np.ndarray, None, None]:
         manifest = self.manifest
-        below, right = -height % manifest.size_multiple, -width % manifest.size_multiple
-        session = self._session(height + below, width + right)
+        padded = manifest.padded_size(height, width)
+        below, right = padded[0] - height, padded[1] - width
+        session = self._session(*padded)
         black, white = manifest.value_range
         rescales = (black, white) != (0, 1)
 

@@ -36,6 +36,8 @@ def load_library(prefers_rtx: bool) -> Library:
 
 def _profile_size(manifest: Manifest, max_size: Size | None) -> Size:
     """Rounded up, as frames are padded to the model's multiple."""
+    if manifest.fixed_size:
+        return manifest.fixed_size
     width, height = max_size or (DEFAULT_OUTPUT[0] // manifest.scale, DEFAULT_OUTPUT[1] // manifest.scale)
     return width + -width % manifest.size_multiple, height + -height % manifest.size_multiple
 

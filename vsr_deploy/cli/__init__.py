@@ -2,7 +2,9 @@
 
 import click
 
+from vsr_deploy.cli.benchmark import benchmark
 from vsr_deploy.cli.build_engine import build_engine
+from vsr_deploy.cli.compare import compare
 from vsr_deploy.cli.doctor import doctor
 from vsr_deploy.cli.evaluate import evaluate
 from vsr_deploy.cli.export import export
@@ -15,7 +17,8 @@ CONTEXT = {"help_option_names": ["-h", "--help"], "max_content_width": 100}
 
 
 @click.group(
-    commands=[upscale, export, build_engine, train, evaluate, verify, models, doctor], context_settings=CONTEXT
+    commands=[upscale, compare, export, build_engine, train, evaluate, benchmark, verify, models, doctor],
+    context_settings=CONTEXT,
 )
 @click.version_option(package_name="vsr-deploy")
 def main() -> None:
@@ -24,4 +27,8 @@ def main() -> None:
     \b
     Example:
       vsr-deploy upscale in.mp4 out.mp4
+
+    \b
+    For shell completion, add this to ~/.bashrc (or zsh_source to ~/.zshrc):
+      eval "$(_VSR_DEPLOY_COMPLETE=bash_source vsr-deploy)"
     """

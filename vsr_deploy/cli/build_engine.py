@@ -7,7 +7,14 @@ from typing import Any
 import click
 
 from vsr_deploy.cli.console import Console, with_console
-from vsr_deploy.cli.options import BACKEND_HELP, PATH
+from vsr_deploy.cli.options import (
+    BACKEND_HELP,
+    COMPLETE_BACKEND,
+    COMPLETE_DEVICE,
+    COMPLETE_MODEL,
+    COMPLETE_PRECISION,
+    PATH,
+)
 from vsr_deploy.errors import UsageError
 
 
@@ -21,15 +28,22 @@ def _size(text: str) -> tuple[int, int]:
 
 
 @click.command("build-engine")
-@click.argument("bundle", required=False)
+@click.argument("bundle", required=False, shell_complete=COMPLETE_MODEL)
 @click.option("--fp16", is_flag=True, help="The same as --precision fp16.")
 @click.option("--int8", is_flag=True, help="The same as --precision int8.")
-@click.option("--precision", metavar="fp32|bf16|fp16|int8", help="Default: the backend's own.")
+@click.option(
+    "--precision", metavar="fp32|bf16|fp16|int8", shell_complete=COMPLETE_PRECISION, help="Default: the backend's own."
+)
 @click.option(
     "--calibration", type=PATH, multiple=True, metavar="VIDEO", help="Low-resolution video for --int8. May be repeated."
 )
-@click.option("--backend", metavar="NAME", help=f"{BACKEND_HELP} Default: tensorrt where it can run, else openvino.")
-@click.option("--device", help="cpu, cuda, or cuda:N.")
+@click.option(
+    "--backend",
+    metavar="NAME",
+    shell_complete=COMPLETE_BACKEND,
+    help=f"{BACKEND_HELP} Default: tensorrt where it can run, else openvino.",
+)
+@click.option("--device", shell_complete=COMPLETE_DEVICE, help="cpu, cuda, or cuda:N.")
 @click.option("--max-size", metavar="WxH", help="The largest input frame. A larger one is tiled.")
 @click.option("--compute-capability", metavar="8.9", help="With TensorRT-RTX: build for this GPU, even with none here.")
 @click.option("--verify/--no-verify", default=True, help="Compare the engine with FP32 now, or on its first use.")
@@ -38,16 +52,18 @@ def _size(text: str) -> tuple[int, int]:
 def build_engine(
     console: Console, fp16: bool, int8: bool, precision: str | None, max_size: str | None, **options: Any
 ) -> None:
-    """Build an engine from BUNDLE: a folder, a shipped name, or by default the newest in export/.
+    """Build an engine from BUNDLE: a folder, a shipped name, an .onnx file, or by default the newest in export/.
 
     \b
-    Example:
+    Examples:
       vsr-deploy build-engine export/general --fp16
+      vsr-deploy build-engine some.onnx --int8 --calibration in.mp4
     """
     asked = sorted({name for name in (precision, fp16 and "fp16", int8 and "int8") if name})
     if len(asked) > 1:
         raise UsageError(f"an engine has one precision: choose {' or '.join(asked)}")
     size = None if max_size is None else _size(max_size)
+    from vsr_deploy.bundle import IMAGE_PRESET
     from vsr_deploy.exporting import building
 
     with console.progress("Building") as show:
@@ -63,7 +79,8 @@ def build_engine(
     if built.verdict:
         console.say(f"On the sample clip it {built.verdict.describe()}")
     if not manifest.weights.trained:
-        console.warn(f"{folder} is untrained, so `upscale` uses it only when --model names it")
+        what = "doesn't return a likeness of its input" if manifest.preset == IMAGE_PRESET else "is untrained"
+        console.warn(f"{folder} {what}, so `upscale` uses it only when --model names it")
     console.result(
         {
             "engine": folder,

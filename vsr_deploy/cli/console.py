@@ -1,7 +1,9 @@
 """What all commands share: --quiet and --json, progress on stderr, and errors as one line."""
 
 import functools
+import io
 import json
+import os
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -40,7 +42,7 @@ class Console:
     @contextmanager
     def progress(self, title: str) -> Iterator[ShowProgress]:
         """A bar on a terminal, and a plain line now and then anywhere else."""
-        if self.quiet or not sys.stderr.isatty():
+        if self.quiet or not sys.stderr.isatty() or os.environ.get("TERM") in ("dumb", "unknown"):
             yield self._plain_progress(title)
             return
         from rich import console, progress
@@ -87,6 +89,10 @@ def with_console(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(quiet: bool, as_json: bool, **options: Any) -> None:
         console = Console(quiet, as_json)
+        if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+            sys.stdout.reconfigure(
+                errors="backslashreplace"
+            )  # on Windows, a pipe has a code page that lacks most names
         try:
             command(console, **options)
         except (VsrError, OSError, MemoryError) as error:

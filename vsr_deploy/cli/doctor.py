@@ -37,7 +37,5 @@ def doctor(console: Console) -> None:
     ]
     if notes := [note for status in statuses for note in status.notes]:
         lines += ["", *notes]
-    if any(status.install for status in statuses):
-        lines.append("\nRun an install command in your clone of vsr-deploy.")
     fields = {"versions": versions, "system": system, "backends": [asdict(status) for status in statuses]}
     console.result(fields, "\n".join(lines))

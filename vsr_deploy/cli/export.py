@@ -5,16 +5,22 @@ from typing import Any
 import click
 
 from vsr_deploy.cli.console import Console, with_console
-from vsr_deploy.cli.options import PATH
-from vsr_deploy.models.registry import MODELS
+from vsr_deploy.cli.options import ARCHITECTURE_HELP, COMPLETE_ARCHITECTURE, PATH, preset_option
 
 
 @click.command()
-@click.option("--model", required=True, metavar="NAME", help=f"One of: {', '.join(MODELS)}.")
-@click.option("--preset", help="The model's size: compact (the default) or paper, for a published model.")
+@click.option(
+    "--model",
+    metavar="NAME|FILE",
+    shell_complete=COMPLETE_ARCHITECTURE,
+    help=f"{ARCHITECTURE_HELP}, or an .onnx file. Default: the one that --weights is for.",
+)
+@preset_option
 @click.option("--scale", type=int, help="4 (the default) or 2.")
 @click.option(
-    "--weights", type=PATH, help="A weight file, or a STAN or BasicVSR checkpoint. Default: the shipped weights."
+    "--weights",
+    type=PATH,
+    help="From `train`, a STAN or BasicVSR checkpoint, or an image model that spandrel knows. Default: the shipped.",
 )
 @click.option("--untrained", is_flag=True, help="Use random weights, to try out a build.")
 @click.option("--no-plugins", is_flag=True, help="Write standard ONNX operators only.")
@@ -24,20 +30,26 @@ def export(console: Console, **options: Any) -> None:
     """Write a model as a bundle of ONNX stages.
 
     \b
-    Example:
+    Examples:
       vsr-deploy export --model fast --weights runs/mine/weights.safetensors
+      vsr-deploy export --weights RealESRGAN_x4plus.pth
     """
+    from vsr_deploy.bundle import IMAGE_PRESET
     from vsr_deploy.exporting import export as exporting
+    from vsr_deploy.loading import untrained_warnings
 
     exported = exporting.export(**options)
     folder, manifest = exported.bundle.folder, exported.bundle.manifest
-    if exported.difference is None:
-        how = "a copy of the shipped bundle, as PyTorch is not installed"
-    else:
-        how = f"within {exported.difference:.1g} of PyTorch"
-    console.say(f"Wrote {folder}: {manifest.name} ×{manifest.scale}, {how}")
-    if not manifest.weights.trained:
-        console.warn(f"{folder} is untrained: its weights are random")
+    facts = [f"{manifest.name} ×{manifest.scale}"]
+    if manifest.preset == IMAGE_PRESET:
+        facts.append(manifest.describe_input())
+    elif exported.difference is None:
+        facts.append("a copy of the shipped bundle, as PyTorch is not installed")
+    if exported.difference is not None:
+        facts.append(f"within {exported.difference:.1g} of PyTorch")
+    console.say(f"Wrote {folder}: {', '.join(facts)}")
+    for warning in untrained_warnings(manifest):
+        console.warn(warning)
     console.result(
         {
             "bundle": folder,

@@ -1,26 +1,60 @@
 """Options that several commands take."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 import click
+from click.shell_completion import CompletionItem
 
 from vsr_deploy.backends import BACKENDS
+from vsr_deploy.models.registry import MODELS
 
 PATH = click.Path(path_type=Path, readable=False)  # the commands report a bad path themselves, with the way out
 BACKEND_HELP = f"One of: {', '.join(BACKENDS)}."
+Completer = Callable[[click.Context, click.Parameter, str], list[CompletionItem]]
+
+
+def completing(names: Iterable[str], or_paths: bool = False) -> Completer:
+    """For `shell_complete`, where the command checks the name itself so that it can suggest one."""
+    choices = tuple(names)
+
+    def complete(context: click.Context, parameter: click.Parameter, start: str) -> list[CompletionItem]:
+        matches = [CompletionItem(name) for name in choices if name.startswith(start)]
+        # Bash can't offer names and paths at once.
+        return matches or ([CompletionItem(start, type="file")] if or_paths else [])
+
+    return complete
+
+
+COMPLETE_MODEL = completing((name for name in MODELS if name != "basicvsr"), or_paths=True)  # those that ship
+COMPLETE_BACKEND = completing(BACKENDS)
+COMPLETE_DEVICE = completing(("cpu", "cuda"))
+COMPLETE_PRECISION = completing(("fp32", "bf16", "fp16", "int8"))
+# What `export` and `train` take.
+ARCHITECTURE_HELP = f"One of {', '.join(MODELS)}, or a .py file of your own"
+COMPLETE_ARCHITECTURE = completing(MODELS, or_paths=True)
+preset_option = click.option(
+    "--preset",
+    shell_complete=completing(("compact", "paper")),
+    help="The model's size: compact (the default) or paper, for a published model.",
+)
 
 
 def model_options(model_help: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """The options that say what to run. The command gets them as one `request`."""
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
-        @click.option("--model", metavar="NAME|FOLDER", help=model_help)
-        @click.option("--backend", metavar="NAME", help=BACKEND_HELP)
-        @click.option("--device", help="cpu, cuda, or cuda:N.")
-        @click.option("--precision", metavar="fp32|bf16|fp16|int8", help="Default: the engine's, else the fastest.")
+        @click.option("--model", metavar="NAME|PATH", shell_complete=COMPLETE_MODEL, help=model_help)
+        @click.option("--backend", metavar="NAME", shell_complete=COMPLETE_BACKEND, help=BACKEND_HELP)
+        @click.option("--device", shell_complete=COMPLETE_DEVICE, help="cpu, cuda, or cuda:N.")
+        @click.option(
+            "--precision",
+            metavar="fp32|bf16|fp16|int8",
+            shell_complete=COMPLETE_PRECISION,
+            help="Default: the engine's, else the fastest.",
+        )
         @click.option("--trust-engine", is_flag=True, help="Load compiled stages that you didn't build yourself.")
         @functools.wraps(command)
         def run(*arguments: Any, **options: Any) -> None:

@@ -8,13 +8,14 @@ from typing import Any
 import click
 
 from vsr_deploy.cli.console import Console, with_console
-from vsr_deploy.cli.options import PATH
+from vsr_deploy.cli.options import ARCHITECTURE_HELP, COMPLETE_ARCHITECTURE, PATH, completing, preset_option
 from vsr_deploy.errors import require_extra
-from vsr_deploy.models.registry import MODELS
 
 
 @click.command()
-@click.option("--model", required=True, metavar="NAME", help=f"One of: {', '.join(MODELS)}.")
+@click.option(
+    "--model", required=True, metavar="NAME|FILE", shell_complete=COMPLETE_ARCHITECTURE, help=f"{ARCHITECTURE_HELP}."
+)
 @click.option(
     "--data",
     required=True,
@@ -24,9 +25,14 @@ from vsr_deploy.models.registry import MODELS
 )
 @click.argument("more_data", nargs=-1, type=PATH, metavar="")
 @click.option("--output", required=True, type=PATH, help="The run's folder. The same command resumes it.")
-@click.option("--preset", help="The model's size: compact (the default) or paper, for a published model.")
+@preset_option
 @click.option("--scale", type=int, help="4 (the default) or 2.")
-@click.option("--degradation", metavar="bi|bd|h264|mixed", help="How inputs are made. Default: the preset's own.")
+@click.option(
+    "--degradation",
+    metavar="bi|bd|h264|mixed",
+    shell_complete=completing(("bi", "bd", "h264", "mixed")),
+    help="How inputs are made. Default: the preset's own.",
+)
 @click.option("--weights", type=PATH, help="Start from this weight file.")
 @click.option("--flow-weights", type=PATH, help="A trained SPyNet, for the paper preset of ervsnet or basicvsr.")
 @click.option(
@@ -34,7 +40,12 @@ from vsr_deploy.models.registry import MODELS
 )
 @click.option("--patch", type=click.IntRange(min=8), help="The side of an input crop. Default: the preset's own.")
 @click.option("--multi-head-weight", type=click.FloatRange(0, 1000), help="The weight of pgmh's multi-head loss.")
-@click.option("--precision", metavar="fp32|bf16|fp16", help="Default: mixed, in the 16 bits that the device has.")
+@click.option(
+    "--precision",
+    metavar="fp32|bf16|fp16",
+    shell_complete=completing(("fp32", "bf16", "fp16")),
+    help="Default: mixed, in the 16 bits that the device has.",
+)
 @click.option("--steps", type=click.IntRange(min=1), help="The budget in steps. Default: the preset's own.")
 @click.option("--minutes", type=click.FloatRange(min=0, min_open=True), help="The budget in minutes.")
 @click.option("--seed", type=click.IntRange(min=0), default=0, show_default=True)

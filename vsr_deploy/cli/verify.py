@@ -7,14 +7,14 @@ from pathlib import Path
 import click
 
 from vsr_deploy.cli.console import Console, with_console
-from vsr_deploy.cli.options import PATH
+from vsr_deploy.cli.options import COMPLETE_DEVICE, PATH
 from vsr_deploy.errors import BackendError
 
 
 @click.command()
 @click.argument("engine", type=PATH, required=False)
 @click.option("--video", type=PATH, help="The clip to compare on. Default: the shipped sample.")
-@click.option("--device", help="cpu, cuda, or cuda:N.")
+@click.option("--device", shell_complete=COMPLETE_DEVICE, help="cpu, cuda, or cuda:N.")
 @click.option("--trust-engine", is_flag=True, help="Load compiled stages that you didn't build yourself.")
 @with_console
 def verify(console: Console, engine: Path | None, video: Path | None, device: str | None, trust_engine: bool) -> None:

@@ -1,7 +1,6 @@
 """`build-engine`: a bundle becomes an engine for one backend and precision."""
 
-import shutil
-import tempfile
+import os
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -16,10 +15,10 @@ from vsr_deploy.backends.base import Backend, Report
 from vsr_deploy.backends.half import to_half
 from vsr_deploy.bundle import MANIFEST_FILE, Bundle, Stage, encode_record
 from vsr_deploy.engine import EngineRecord, Precision, Program, built_graph_name
-from vsr_deploy.errors import ModelError, OutputError, UsageError, VsrError
+from vsr_deploy.errors import ModelError, UsageError, VsrError
 from vsr_deploy.exporting import verifying
 from vsr_deploy.exporting.calibration import Calibration, calibrate, read_calibration
-from vsr_deploy.exporting.folders import EXPORT_FOLDER, copy_bundle, replacing_folder
+from vsr_deploy.exporting.folders import EXPORT_FOLDER, cached_folder, copy_bundle, replacing_folder
 from vsr_deploy.exporting.int8 import CPU_WEIGHT_LEVELS, LEVELS, to_int8
 from vsr_deploy.files import cache_folder, newest_first
 from vsr_deploy.loading import ENGINES_FOLDER, backend_for, choose_precision, open_bundle
@@ -104,33 +103,35 @@ def _choose_backend(name: str | None, device: str | None, compute_capability: st
 
 
 def build_engine(
-    bundle: str | None = None,
+    bundle: str | Path | None = None,
     *,
     backend: str | None = None,
     device: str | None = None,
     precision: str | None = None,
-    calibration: Sequence[Path] = (),
+    calibration: Sequence[str | Path] = (),
     max_size: tuple[int, int] | None = None,
     compute_capability: str | None = None,
     verify: bool = True,
-    output: Path | None = None,
+    output: str | Path | None = None,
     report: Report = _silent,
 ) -> Built:
     if calibration and precision != "int8":
         raise UsageError("--calibration is for INT8: add --int8")
-    source = open_bundle(bundle) if bundle else _newest_bundle()
+    source = open_bundle(os.fspath(bundle), say=lambda line: report(None, line)) if bundle else _newest_bundle()
     manifest, runtime = source.manifest, _choose_backend(backend, device, compute_capability)
     chosen = choose_precision(runtime, precision)
+    if max_size and manifest.fixed_size not in (None, max_size):
+        raise UsageError(f"{manifest.name} takes one size only, and every frame is tiled to it: leave out --max-size")
     if max_size and min(max_size) < manifest.size_multiple:
         raise UsageError(f"--max-size is too small: {manifest.name} needs {manifest.size_multiple} pixels a side")
-    folder = output or ENGINES_FOLDER / f"{manifest.name}-x{manifest.scale}-{runtime.name}-{chosen}"
+    folder = Path(output or ENGINES_FOLDER / f"{manifest.name}-x{manifest.scale}-{runtime.name}-{chosen}")
     verdict = None
     with replacing_folder(folder) as partial:
-        program = _write_engine(source, partial, runtime, chosen, max_size, calibration, report)
+        program = _write_engine(source, partial, runtime, chosen, max_size, [*map(Path, calibration)], report)
         if verify:
             report(None, "comparing with FP32")
             verdict = verifying.verify(program, runtime)
-            verifying.require_pass(verdict, f"the engine of {source.folder} was not written: it", chosen)
+            verifying.require_pass(verdict, f"the engine of {bundle or source.folder} was not written: it", chosen)
     if (arithmetic := runtime.arithmetic(chosen)) != chosen:
         runtime.notes.append(f"This CPU has no {chosen} arithmetic, so it computes the engine in {arithmetic}")
     assert program.record
@@ -144,8 +145,7 @@ def cached_engine(
     files = [source.file(MANIFEST_FILE), *map(source.stage_file, source.manifest.stages)]
     settings = REWRITES, version("vsr-deploy"), backend.name, backend.version, backend.device, precision, max_size
     key = trust.digest([repr(settings), repr(read_calibration(source)), *files])
-    parent = cache_folder() / "engines"
-    folder = parent / f"{source.manifest.name}-{precision}-{key[:20]}"
+    folder = cache_folder() / "engines" / f"{source.manifest.name}-{precision}-{key[:20]}"
 
     def usable() -> Program | None:
         with suppress(ModelError):
@@ -158,18 +158,6 @@ def cached_engine(
     if program := usable():
         return program
     say()
-    try:
-        parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=parent, prefix=".") as scratch:
-            partial = Path(scratch, "engine")
-            partial.mkdir()
-            _write_engine(source, partial, backend, precision, max_size, (), _silent)
-            if not usable():  # another worker may have built it meanwhile, and be running it
-                shutil.rmtree(folder, ignore_errors=True)
-                with suppress(OSError):
-                    partial.rename(folder)
-    except OSError as error:
-        raise OutputError(f"can't write {parent} ({error.strerror}): set VSR_DEPLOY_CACHE to another folder") from None
-    if program := usable():
-        return program
-    raise OutputError(f"can't replace {folder}: remove it, or set VSR_DEPLOY_CACHE to another folder")
+    return cached_folder(
+        folder, usable, lambda partial: _write_engine(source, partial, backend, precision, max_size, (), _silent)
+    )

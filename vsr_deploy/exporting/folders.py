@@ -1,9 +1,11 @@
 """Where bundles and engines are written, and the rule that only their own kind is ever replaced."""
 
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TypeVar
 
 from vsr_deploy.bundle import MANIFEST_FILE, WEIGHTS_FILE, Bundle
 from vsr_deploy.engine import CALIBRATION_FILE, RECORD_FILE
@@ -11,6 +13,7 @@ from vsr_deploy.errors import ModelError, OutputError
 from vsr_deploy.files import whole_folder
 
 EXPORT_FOLDER = Path("export")
+Opened = TypeVar("Opened")
 
 
 def _foreign_files(folder: Path) -> list[Path]:
@@ -39,6 +42,26 @@ def replacing_folder(folder: Path) -> Iterator[Path]:
             yield partial
     except OSError as error:
         raise OutputError(f"can't write {folder} ({error.strerror}): choose another --output") from None
+
+
+def cached_folder(folder: Path, usable: Callable[[], Opened | None], fill: Callable[[Path], object]) -> Opened:
+    """Make a folder of the user's cache with `fill`, and return what `usable` opens there."""
+    parent = folder.parent
+    try:
+        parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=parent, prefix=".") as scratch:
+            partial = Path(scratch, "partial")
+            partial.mkdir()
+            fill(partial)
+            if not usable():  # another worker may have made it meanwhile, and be running it
+                shutil.rmtree(folder, ignore_errors=True)
+                with suppress(OSError):
+                    partial.rename(folder)
+    except OSError as error:
+        raise OutputError(f"can't write {parent} ({error.strerror}): set VSR_DEPLOY_CACHE to another folder") from None
+    if opened := usable():
+        return opened
+    raise OutputError(f"can't replace {folder}: remove it, or set VSR_DEPLOY_CACHE to another folder")
 
 
 def copy_bundle(bundle: Bundle, folder: Path) -> None:

@@ -1,5 +1,6 @@
 """Weight files. The project's own are safetensors, with a JSON record of what they hold."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -48,18 +49,23 @@ def write_tensors(path: Path, tensors: dict[str, Tensor], record: msgspec.Struct
     write_whole(path, safetensors.torch.save(plain, {RECORD_KEY: msgspec.json.encode(record).decode()}))
 
 
-def read_tensors(path: Path) -> tuple[dict[str, Tensor], str]:
-    """The tensors of a file that `write_tensors` wrote, and its record as JSON."""
+def read_safetensors(path: Path) -> tuple[dict[str, Tensor], str | None]:
+    """The tensors of any safetensors file, and the project's record as JSON if it has one."""
     if not path.is_file():
         raise ModelError(f"{path}: no such file")
     try:
         with safetensors.safe_open(path, framework="pt") as file:
-            record = (file.metadata() or {}).get(RECORD_KEY)
             tensors = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118 (not a dict)
+            return tensors, (file.metadata() or {}).get(RECORD_KEY)
     except (OSError, safetensors.SafetensorError) as error:
         raise ModelError(f"{path} is not a safetensors file: {one_line(error)}") from None
+
+
+def read_tensors(path: Path) -> tuple[dict[str, Tensor], str]:
+    """The tensors of a file that `write_tensors` wrote, and its record as JSON."""
+    tensors, record = read_safetensors(path)
     if record is None:
-        raise ModelError(f"{path} was not written by `vsr-deploy train`")
+        raise ModelError(f"{path} was not written by `vsr-deploy train`: to export an image model, leave out --model")
     return tensors, record
 
 
@@ -73,8 +79,11 @@ def load_tensors(model: nn.Module, tensors: dict[str, Tensor], path: Path, renam
             raise ModelError(f"{path} has no tensor {key} of shape {shape}")
         if tensors[key].shape != shape:
             raise ModelError(f"{path}: {key} has shape {tuple(tensors[key].shape)}, not {shape}")
-        if not tensors[key].is_floating_point() or tensors[key].layout != torch.strided or tensors[key].is_meta:
-            raise ModelError(f"{path}: {key} is not a plain tensor of floating-point numbers")
+        floats = own[own_key].is_floating_point()  # all but counters, such as batch normalisation's
+        if tensors[key].is_floating_point() != floats or tensors[key].layout != torch.strided or tensors[key].is_meta:
+            raise ModelError(
+                f"{path}: {key} is not a plain tensor of {'floating-point' if floats else 'whole'} numbers"
+            )
     for key, tensor in tensors.items():
         if key not in keys:
             raise ModelError(f"{path} has a tensor {key} of shape {tuple(tensor.shape)} that the model doesn't")
@@ -106,11 +115,35 @@ def _build(name: str, sizes: dict[str, Any], scale: int, path: Path) -> VideoMod
         raise ModelError(f"{path} is not valid: {one_line(error)}") from None
 
 
+def _require_known(name: str, path: Path) -> None:
+    if not registry.is_known(name):
+        raise ModelError(
+            f"{path} holds {name!r}, which this release doesn't have: a model of your own needs its .py file as the "
+            "--model of `train` or `export`, and then runs on any backend but torch"
+        )
+
+
+def model_in(path: Path) -> str | None:
+    """The name of the model that a weight file is for, or None if it is none of this project's."""
+    if published.is_pickled(path):
+        tensors = published.read_pickled(path)
+        with suppress(ModelError):
+            return published.recognise(tensors, path).name
+        return None
+    text = read_safetensors(path)[1]
+    if text is None:
+        return None
+    name = decode_versioned(text, _Record, FORMAT, path).name
+    _require_known(name, path)  # so a file can't pass off the path of some code as a name
+    return name
+
+
 def load_weights(path: Path) -> NamedModel:
     tensors, text = read_tensors(path)
     record = decode_versioned(text, _Record, FORMAT, path)
-    if record.name not in registry.MODELS or record.scale not in registry.SCALES:
+    if record.scale not in registry.SCALES:
         raise ModelError(f"{path} holds {record.name} ×{record.scale}, which this release doesn't have")
+    _require_known(record.name, path)
     model = _build(record.name, record.config, record.scale, path)
     load_tensors(model, tensors, path)
     return NamedModel(record.name, record.preset, model, record.provenance)
@@ -139,7 +172,11 @@ def load_flow_weights(named: NamedModel, path: Path) -> None:
 
 
 def load_model(name: str, preset: str | None, scale: int | None, weights: Path | None) -> NamedModel:
-    """The model that the options name, with the weights of a file or with random ones."""
+    """The model that the options name, with the weights of a file or with random ones.
+
+    `name` is the user's own word, and may be the path of a Python file.
+    """
+    name = registry.register(name)
     if weights is None:
         model = registry.create(name, preset, scale)
         return NamedModel(name, registry.choose_preset(name, preset), model, Provenance(False, "random"))

@@ -83,19 +83,26 @@ def is_pickled(path: Path) -> bool:
     return start.startswith((b"PK\x03\x04", b"\x80")) and start[8:] != b"{"
 
 
-def read_pickled(path: Path) -> dict[str, Tensor]:
-    """The network's tensors, out of whatever wraps them. Nothing in the file is run."""
+def load_pickle(path: Path) -> Any:
+    """Tensors and plain containers. Nothing in the file is run."""
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), path.open("rb") as file:  # given a path, PyTorch would go by its suffix
             warnings.simplefilter("ignore")
-            stored = torch.load(path, map_location="cpu", weights_only=True)
+            return torch.load(file, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError:
         raise ModelError(
             f"{path} is damaged, or holds more than tensors and would run code when loaded: if you trust it, save its "
             "state dict alone and give that"
         ) from None
     except Exception as error:  # a damaged pickle can fail in any way
+        if "TorchScript" in str(error):
+            raise ModelError(f"{path} is TorchScript, which is code: give its state dict, or an ONNX export") from None
         raise ModelError(f"{path} can't be read as a checkpoint: {one_line(error)}") from None
+
+
+def read_pickled(path: Path) -> dict[str, Tensor]:
+    """The network's tensors, out of whatever wraps them."""
+    stored = load_pickle(path)
     for wrapper in "params_ema", "params", "state_dict", "model":
         if isinstance(stored, dict) and isinstance(stored.get(wrapper), dict):
             stored = stored[wrapper]
@@ -149,4 +156,4 @@ def recognise(tensors: dict[str, Tensor], path: Path) -> Published:
             return Published(
                 "basicvsr", origin, config, scale, _basicvsr(trunk, upsampler, scale) + flow_renamings(tensors)
             )
-    raise ModelError(f"{path} is not a checkpoint of STAN or BasicVSR: give one of those, or a file that `train` wrote")
+    raise ModelError(f"{path} is not a checkpoint of STAN or BasicVSR: to export an image model, leave out --model")

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from vsr_deploy.errors import UsageError, unknown_name
@@ -23,6 +24,15 @@ class Entry:
         return getattr(import_module(f"vsr_deploy.models.{self.module}"), self.class_name)
 
 
+@dataclass(frozen=True)
+class OutsideEntry:
+    loaded: type["VideoModel"]
+    presets: tuple[str, ...]
+
+    def model_class(self) -> type["VideoModel"]:
+        return self.loaded
+
+
 MODELS = {
     "general": Entry("recurrent_luma", "RecurrentLuma", ("general",), "the best picture"),
     "fast": Entry("recurrent_luma", "RecurrentLuma", ("fast",), "the highest speed"),
@@ -32,12 +42,36 @@ MODELS = {
     "ervsnet": Entry("ervsnet", "Ervsnet", ("compact", "paper"), "3D-ERVSNet: both directions and a 3D convolution"),
     "basicvsr": Entry("ervsnet", "BasicVsr", ("paper",), "BasicVSR, for its published checkpoints"),
 }
+_OUTSIDE: dict[str, OutsideEntry] = {}
 
 
-def entry(name: str) -> Entry:
-    if name not in MODELS:
+def is_code(model: str) -> bool:
+    return Path(model).suffix == ".py"
+
+
+def register(model: str) -> str:
+    """The name of a model that the user gave by name, or as a Python file, which this runs."""
+    if not is_code(model):
+        return model
+    from vsr_deploy.models.outside import load_class
+
+    path = Path(model)
+    if path.stem in MODELS:
+        raise UsageError(f"{path} has the name of a built-in model: rename it")
+    loaded = load_class(path)
+    _OUTSIDE[path.stem] = OutsideEntry(loaded, tuple(loaded.presets))
+    return path.stem
+
+
+def is_known(name: str) -> bool:
+    return name in MODELS or name in _OUTSIDE
+
+
+def entry(name: str) -> Entry | OutsideEntry:
+    """It never loads a file, so a name from anywhere is safe here."""
+    if not is_known(name):
         raise unknown_name("model", name, MODELS)
-    return MODELS[name]
+    return MODELS.get(name) or _OUTSIDE[name]
 
 
 def choose_preset(name: str, preset: str | None) -> str:

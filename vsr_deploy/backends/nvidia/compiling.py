@@ -49,7 +49,7 @@ def _stage_job(program: Program, stage: Stage, max_size: Size) -> dict[str, Any]
     return {
         "name": stage.name,
         "graph": str(path.resolve()),
-        "smallest": [spec.shape(manifest.size_multiple, manifest.size_multiple) for spec in specs],
+        "smallest": [spec.shape(*manifest.padded_size(1, 1)) for spec in specs],
         "largest": [spec.shape(max_size[1], max_size[0]) for spec in specs],
         "plugins": lowering.count_plugins(model),
     }
