@@ -1,5 +1,6 @@
 """Each C kernel against its plain twin in PyTorch, gradients included."""
 
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -8,11 +9,14 @@ import torch
 
 from tests.support import unavailable
 from vsr_deploy.exporting.checking import panning_clip
+from vsr_deploy.kernels import convolutions
 from vsr_deploy.kernels.calls import plan
 from vsr_deploy.kernels.library import compilers, library
 from vsr_deploy.models import cells
+from vsr_deploy.models.fast_convolution import convolve
 from vsr_deploy.models.flow import LucasKanade
 from vsr_deploy.models.fused import fused
+from vsr_deploy.models.layers import conv
 
 each_size = pytest.mark.parametrize(("height", "width"), [(1, 1), (2, 3), (9, 5), (12, 67)])
 each_scale = pytest.mark.parametrize("scale", [4, 2])
@@ -61,6 +65,40 @@ def test_blend_and_remember(height, width):
     pictures = (large(height, width).requires_grad_() for _ in range(2))
     assert_twins("blend", cells.blend, *pictures, (3 * torch.randn(2, height, width, 32)).requires_grad_())
     assert_twins("remember", cells.remember, (4 * torch.randn(2, height, width, 16)).requires_grad_())
+
+
+@each_size
+def test_pair(height, width):
+    assert_twins("pair", cells.pair, large(height, width), *(large(height, width).requires_grad_() for _ in range(4)))
+
+
+@pytest.mark.parametrize(("height", "width"), [(1, 1), (5, 3), (21, 34)])
+@pytest.mark.parametrize(("inputs", "outputs", "slope"), [(16, 16, 0), (37, 32, 0.1), (32, 48, 1)])
+def test_a_convolution_in_training(height, width, inputs, outputs, slope):
+    layer, features = conv(inputs, outputs), torch.randn(2, inputs, height, width, requires_grad=True)
+    skip, pull = torch.randn(2, 2, outputs, height, width)
+    skips = [skip.requires_grad_()] if slope == 1 else []
+    native, plain = (convolve(layer.train(training), features, slope, *skips) for training in (True, False))
+    assert type(native.grad_fn) is not type(plain.grad_fn)
+    torch.testing.assert_close(native, plain, atol=1e-4, rtol=0)
+    pull = pull * (layer(features).abs() > 1e-3)  # rounding decides which side of the ReLU these fall on
+    gradients = [torch.autograd.grad(side, [features, *layer.parameters(), *skips], pull) for side in (native, plain)]
+    torch.testing.assert_close(*gradients, atol=3e-3, rtol=1e-4)
+
+
+@pytest.mark.parametrize("size", [1, 3])
+def test_threads_share_a_convolution_without_changing_it(size):
+    layer, features, skip = conv(19, 16, size), torch.randn(1, 101, 131, 19), torch.randn(1, 101, 131, 16)
+    expected = torch.nn.functional.leaky_relu(layer(features.permute(0, 3, 1, 2)), 0.2).permute(0, 2, 3, 1) + skip
+    arrays = [
+        tensor.detach().contiguous().numpy() for tensor in (features, layer.weight.permute(2, 3, 1, 0), layer.bias)
+    ]
+    results = np.full((2, *skip.shape), np.nan, np.float32)
+    with ThreadPoolExecutor(2) as helpers:
+        for result, threads in zip(results, (1, 3), strict=True):
+            convolutions.convolve(*arrays, 0.2, skip.numpy(), result, helpers, threads)
+    np.testing.assert_array_equal(*results)
+    np.testing.assert_allclose(results[0], expected.detach(), atol=1e-4)
 
 
 @pytest.mark.parametrize(("height", "width"), [(1, 1), (2, 3), (17, 9), (40, 67)])

@@ -18,6 +18,10 @@ from vsr_deploy.scheduler import Handle
 Report = Callable[[float | None, str], None]  # the share done, if known, and a few words
 
 
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def cpu_threads() -> int:
     """How many threads a CPU runtime may use. 0 leaves it to the runtime."""
     text = os.environ.get("VSR_DEPLOY_THREADS") or "0"
@@ -53,6 +57,9 @@ class Session(ABC, Generic[Handle]):
 
     def release(self, handle: Handle) -> None:
         """The handle won't be used again. Host memory needs nothing here."""
+
+    def synchronize(self) -> None:
+        """Wait for all the work that was asked for, so that it can be timed. Only a GPU runs behind."""
 
     def close(self) -> None:
         """Free the compiled stages and any device memory."""

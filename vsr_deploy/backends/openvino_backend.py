@@ -1,8 +1,8 @@
-"""OpenVINO: the tuned CPU path. It runs the convolutions, and the project's C kernels run the flow and the warp."""
+"""OpenVINO: the tuned CPU path. It runs whatever the project's own C kernels don't."""
 
 import io
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -13,11 +13,12 @@ from vsr_deploy.backends import compiled_cache, fusing
 from vsr_deploy.backends.base import Backend, HostSession, cpu_threads
 from vsr_deploy.backends.graphs import standard_graph
 from vsr_deploy.backends.half import program_graph, to_half
+from vsr_deploy.backends.kernel_steps import KernelSteps, Run, Step
 from vsr_deploy.backends.pool import Pool
 from vsr_deploy.bundle import Stage
 from vsr_deploy.engine import Precision, Program
 from vsr_deploy.errors import BackendError, one_line
-from vsr_deploy.kernels.calls import Shape, plan
+from vsr_deploy.kernels.calls import Shape
 from vsr_deploy.kernels.library import library, why_missing
 
 # With its telemetry package hidden, OpenVINO uses a stub that sends nothing.
@@ -78,20 +79,14 @@ class OpenVinoBackend(Backend):
         return OpenVinoSession(self, program, height, width)
 
 
-class _Step(NamedTuple):
-    run: Callable[[Sequence[np.ndarray], Sequence[np.ndarray]], None]
-    inputs: tuple[str, ...]
-    outputs: tuple[str, ...]
-
-
 class _Compiled(NamedTuple):
-    steps: list[_Step]
+    steps: list[Step]
     inputs: list[str]
     outputs: tuple[str, ...]
     shapes: dict[str, Shape]
 
 
-def _inference(compiled: ov.CompiledModel) -> Callable[[Sequence[np.ndarray], Sequence[np.ndarray]], None]:
+def _inference(compiled: ov.CompiledModel) -> Run:
     request = compiled.create_infer_request()
 
     def run(inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> None:
@@ -104,11 +99,18 @@ def _inference(compiled: ov.CompiledModel) -> Callable[[Sequence[np.ndarray], Se
     return run
 
 
+def _done_with(compiled: _Compiled) -> list[list[str]]:
+    """For each step, the values that nothing reads after it."""
+    last = {name: index for index, step in enumerate(compiled.steps) for name in step.inputs}
+    passing = [name for name in last if name not in compiled.outputs]
+    return [[name for name in passing if last[name] == index] for index in range(len(compiled.steps))]
+
+
 class OpenVinoSession(HostSession):
     def __init__(self, backend: OpenVinoBackend, program: Program, height: int, width: int) -> None:
         super().__init__(program.bundle.manifest, height, width)
         self.stages: dict[str, _Compiled] = {}
-        self._pool = Pool()
+        self._pool, self._kernels = Pool(), KernelSteps()
         for stage in program.bundle.manifest.stages:
             try:
                 self.stages[stage.name] = compiled = self._compile(backend, program, stage)
@@ -117,34 +119,34 @@ class OpenVinoSession(HostSession):
                     raise
                 raise BackendError(f"OpenVINO can't compile {program.graph_file(stage)}: {one_line(error)}") from None
             self.check_output_shapes(stage, [compiled.shapes[name] for name in compiled.outputs[: len(stage.outputs)]])
+        self._done_with = {name: _done_with(compiled) for name, compiled in self.stages.items()}
 
     def _compile(self, backend: OpenVinoBackend, program: Program, stage: Stage) -> _Compiled:
         model = backend.runnable_graph(program, stage)
         inputs = [value.name for value in model.graph.input]
         follows_casts = backend.arithmetic(program.precision) in ("bf16", "fp16") and not stage.full_precision
 
+        def on_openvino(part: fusing.Part, shapes: dict[str, Shape]) -> list[Step] | None:
+            if isinstance(part.work, str):
+                return None
+            compiled = backend.compile(part.work, [shapes[name] for name in part.inputs], follows_casts)
+            if part.work is not model and any(output.element_type != ov.Type.f32 for output in compiled.outputs):
+                return None
+            made = zip(part.outputs, (tuple(output.shape) for output in compiled.outputs), strict=True)
+            return [Step(_inference(compiled), part.inputs, dict(made))]
+
         def compile_parts(parts: fusing.Parts) -> _Compiled | None:
             shapes: dict[str, Shape] = {
-                n: self.shapes[read.tensor] for n, read in zip(inputs, stage.inputs, strict=True)
+                name: self.shapes[read.tensor] for name, read in zip(inputs, stage.inputs, strict=True)
             }
             promised = {name: self.shapes[tensor] for name, tensor in zip(parts.outputs, stage.outputs, strict=False)}
             steps = []
-            for work, reads, writes in parts.parts:
-                taken = [shapes[name] for name in reads]
-                if isinstance(work, str):
-                    call = plan(
-                        work, taken, [promised[name] for name in writes] if set(writes) <= set(promised) else ()
-                    )
-                    if call is None or len(call.outputs) != len(writes):
-                        return None
-                    shapes.update(zip(writes, call.outputs, strict=True))
-                    steps.append(_Step(call.run, reads, writes))
-                    continue
-                compiled = backend.compile(work, taken, follows_casts)
-                if work is not model and any(output.element_type != ov.Type.f32 for output in compiled.outputs):
+            for part in parts.parts:
+                found = backend.uses_kernels and self._kernels.for_part(part, shapes, promised)
+                if not (found := found or on_openvino(part, shapes)):
                     return None
-                shapes.update(zip(writes, (tuple(output.shape) for output in compiled.outputs), strict=True))
-                steps.append(_Step(_inference(compiled), reads, writes))
+                steps += found
+                shapes.update(pair for step in found for pair in step.outputs.items())
             return _Compiled(steps, inputs, parts.outputs, shapes)
 
         parts = fusing.cut(model) if backend.uses_kernels else None
@@ -156,14 +158,16 @@ class OpenVinoSession(HostSession):
         compiled = self.stages[stage.name]
         values = dict(zip(compiled.inputs, inputs, strict=True))
         try:
-            for run, reads, writes in compiled.steps:
-                outputs = [self._pool.empty(compiled.shapes[name]) for name in writes]
-                run([values[name] for name in reads], outputs)
-                values.update(zip(writes, outputs, strict=True))
+            for (run, reads, writes), done in zip(compiled.steps, self._done_with[stage.name], strict=True):
+                values.update((name, self._pool.empty(shape)) for name, shape in writes.items())
+                run([values[name] for name in reads], [values[name] for name in writes])
+                for name in done:
+                    del values[name]
         except RuntimeError as error:
             raise BackendError(f"OpenVINO failed in stage {stage.name!r}: {one_line(error)}") from None
         return [values[name] for name in compiled.outputs]
 
     def close(self) -> None:
         self.stages.clear()
+        self._kernels.close()
         self._pool = Pool()

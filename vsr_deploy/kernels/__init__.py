@@ -1,1 +1,1 @@
-"""C kernels for the flow and the warp on a CPU. Each has a plain twin that runs where there is no compiler."""
+"""C kernels for the flow, the warp and convolutions. Each has a plain twin that runs where there is no compiler."""

@@ -3,7 +3,7 @@
 #include "scaling.h"
 
 enum { PATCH = CELL + 3 };
-static const float CARRIED_GAIN = 6, SURPRISE_GAIN = 8, DOUBT_GAIN = 128, PHASE_GAIN = 2.4f;
+static const float SURPRISE_GAIN = 8, DOUBT_GAIN = 128, PHASE_GAIN = 2.4f;
 
 // The patch of pixels under a cell's bicubic taps.
 typedef struct {

@@ -14,6 +14,13 @@ PLANES = CELL * CELL
 Shape = tuple[int, ...]
 
 
+def call_c(name: str, sizes: Sequence[int], arrays: Sequence[np.ndarray | None], *between: ctypes.c_float) -> None:
+    if not all(array is None or (array.dtype == np.float32 and array.flags.c_contiguous) for array in arrays):
+        raise ValueError(f"{name} takes contiguous float32 arrays")
+    pointers = [ctypes.c_void_p(None if array is None else array.ctypes.data) for array in arrays]
+    getattr(library(), name)(*map(ctypes.c_ssize_t, sizes), *between, *pointers)
+
+
 class Call(NamedTuple):
     """A kernel's work for inputs of certain shapes."""
 
@@ -27,11 +34,7 @@ class Call(NamedTuple):
         arrays = [*inputs, *outputs]
         if tuple(array.shape for array in arrays) != self.inputs + self.outputs:
             raise ValueError(f"{self.name} takes {self.inputs} and gives {self.outputs}")
-        if not all(array.dtype == np.float32 and array.flags.c_contiguous for array in arrays):
-            raise ValueError(f"{self.name} takes contiguous float32 arrays")
-        arrays.append(np.empty(self.scratch, np.float32))
-        pointers = [ctypes.c_void_p(array.ctypes.data) for array in arrays[: None if self.scratch else -1]]
-        getattr(library(), self.name)(*map(ctypes.c_ssize_t, self.sizes), *pointers)
+        call_c(self.name, self.sizes, [*arrays, np.empty(self.scratch, np.float32)] if self.scratch else arrays)
 
 
 def clue_count(stride: int) -> int:
@@ -82,12 +85,19 @@ def _remember(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
     return Call("remember", (count * height, width), ((count, height, width, PLANES),), (_large(count, height, width),))
 
 
+def _pair(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
+    count, _, height, width = (side // CELL if axis > 1 else side for axis, side in enumerate(inputs[0]))
+    clues = count, height, width, 4 * PLANES
+    return Call("pair", (count * height, width), (_large(count, height, width),) * 5, (clues,))
+
+
 _KERNELS: dict[str, Callable[[Sequence[Shape], Sequence[Shape]], Call]] = {
     "lucas_kanade": _lucas_kanade,
     "enlarge": _enlarge,
     "align": _align,
     "blend": _blend,
     "remember": _remember,
+    "pair": _pair,
 }
 
 

@@ -4,6 +4,7 @@
 #include "planes.h"
 
 enum { CELL = 4, PLANES = CELL * CELL };
+#define CARRIED_GAIN 6.f
 
 typedef float Row __attribute__((vector_size(16), aligned(4), may_alias));
 

@@ -27,12 +27,14 @@ def compilers() -> list[list[str]]:
 
 
 def _flags() -> list[str]:
-    """Not `-march=native`: machines of several kinds may share one cache, and AVX-512 gains these loops nothing."""
+    """Not `-march=native`: machines of several kinds may share a cache, with a library for each set of flags."""
     simd = np.show_config("dicts").get("SIMD Extensions", {})
     features = {*simd.get("baseline", ()), *simd.get("found", ())}
     wide = "X86_V3" in features or {"AVX2", "FMA3"} <= features
+    widest = bool({"X86_V4", "AVX512_SKX"} & features)
     flags = ["-O3", "-shared", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast"]
-    return flags + ["-mavx2", "-mfma"] * wide + ["-fPIC"] * (os.name != "nt")
+    flags += ["-mavx2", "-mfma"] * wide + ["-mavx512f", "-mavx512vl", "-mprefer-vector-width=256"] * widest
+    return flags + ["-fPIC"] * (os.name != "nt")
 
 
 def _compile(path: Path, flags: list[str]) -> None:

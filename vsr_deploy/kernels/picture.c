@@ -104,3 +104,34 @@ void remember_adjoint(idx rows, idx width, const float* hidden, const float* of_
         for (idx at = 0; at < cells * PLANES; at++) own[at] = pulls[at] * (1 - run[at] * run[at]);
     }
 }
+
+// Both directions' estimates and hidden states, as the input of the network that merges them.
+void pair(idx rows, idx width, const float* up, const float* ahead, const float* ahead_hidden, const float* back,
+          const float* back_hidden, float* clues) {
+    for (idx y = 0; y < rows; y++) {
+        for (idx x = 0; x < width; x++, clues += 4 * PLANES) {
+            for (int line = 0; line < CELL; line++) {
+                idx here = cell_row(y, x, line, width);
+                store(clues + CELL * line, CARRIED_GAIN * (load(ahead + here) - load(up + here)));
+                store(clues + PLANES + CELL * line, load(ahead_hidden + here));
+                store(clues + 2 * PLANES + CELL * line, CARRIED_GAIN * (load(back + here) - load(up + here)));
+                store(clues + 3 * PLANES + CELL * line, load(back_hidden + here));
+            }
+        }
+    }
+}
+
+void pair_adjoint(idx rows, idx width, const float* of_clues, float* of_ahead, float* of_ahead_hidden, float* of_back,
+                  float* of_back_hidden) {
+    for (idx y = 0; y < rows; y++) {
+        for (idx x = 0; x < width; x++, of_clues += 4 * PLANES) {
+            for (int line = 0; line < CELL; line++) {
+                idx here = cell_row(y, x, line, width);
+                store(of_ahead + here, CARRIED_GAIN * load(of_clues + CELL * line));
+                store(of_ahead_hidden + here, load(of_clues + PLANES + CELL * line));
+                store(of_back + here, CARRIED_GAIN * load(of_clues + 2 * PLANES + CELL * line));
+                store(of_back_hidden + here, load(of_clues + 3 * PLANES + CELL * line));
+            }
+        }
+    }
+}

@@ -121,3 +121,9 @@ def blend(base: Tensor, other: Tensor, decision: Tensor) -> Tensor:
 def remember(memory: Tensor) -> Tensor:
     """A cell's 16 hidden channels as the pixels of a picture, so that they lie together in memory."""
     return F.pixel_shuffle(memory.permute(0, 3, 1, 2).tanh(), CELL)
+
+
+def pair(up: Tensor, ahead: Tensor, ahead_hidden: Tensor, back: Tensor, back_hidden: Tensor) -> Tensor:
+    """The input of the network that merges the two directions."""
+    planes = CARRIED_GAIN * (ahead - up), ahead_hidden, CARRIED_GAIN * (back - up), back_hidden
+    return torch.cat([as_cells(plane) for plane in planes], 1).permute(0, 2, 3, 1)

@@ -32,9 +32,13 @@ def _augment(clip: np.ndarray, inverts: bool, rng: np.random.Generator, flips: b
     return 255 - clip if inverts and rng.random() < 0.25 else clip
 
 
+def _stacked(lows: Sequence[np.ndarray], highs: Sequence[np.ndarray]) -> Pair:
+    low, high = (torch.from_numpy(np.stack(side)).permute(0, 1, 4, 2, 3) for side in (lows, highs))
+    return low, high
+
+
 def _pair(clips: Sequence[np.ndarray], degradation: str, scale: int, rng: np.random.Generator) -> Pair:
-    low = np.stack([degrade_clip(clip, degradation, scale, rng) for clip in clips])
-    return torch.from_numpy(low).permute(0, 1, 4, 2, 3), torch.from_numpy(np.stack(clips)).permute(0, 1, 4, 2, 3)
+    return _stacked([degrade_clip(clip, degradation, scale, rng) for clip in clips], clips)
 
 
 @dataclass(frozen=True)
@@ -104,14 +108,14 @@ class VariedRounds(Rounds):
         pairs = []
         for number in rng.integers(max(newest - POOL, 0), newest, size=count):
             low, high = self._pooled(int(number))
-            order = [mirrored(frame, len(low)) for frame in int(rng.integers(2 * len(low))) + np.arange(frames)]
+            start = int(rng.integers(2 * len(low)))
+            order = [mirrored(start + frame, len(low)) for frame in range(frames)]
             # `bd` samples off the centre, so a mirror image would be shifted against its truth.
             flips, turn = recipe.degradation != "bd", rng.integers(2**63)
             pairs.append(
                 [_augment(side[order], recipe.inverts, np.random.default_rng(turn), flips) for side in (low, high)]
             )
-        low, high = (torch.from_numpy(np.stack(side)).permute(0, 1, 4, 2, 3) for side in zip(*pairs, strict=True))
-        return low, high
+        return _stacked(*zip(*pairs, strict=True))
 
 
 def validation_pair(sources: Sequence[Source], degradation: str, scale: int) -> Pair:

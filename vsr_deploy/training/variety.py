@@ -1,4 +1,4 @@
-"""What real video has beyond steady footage: drawings, subtitles, fast motion, fades, and cuts that went unnoticed."""
+"""What real video has beyond steady footage: drawings, subtitles, fast motion, dim scenes, and unnoticed cuts."""
 
 from collections.abc import Sequence
 
@@ -12,11 +12,12 @@ FLAT_ART_SHARE = SCREEN_SHARE = 0.05
 FAST_SHARE = 0.06
 CUT_SHARE = 0.05
 FADE_SHARE = 0.04
-SUBTITLED_SHARE = 0.04
+DIM_SHARE = 0.08
+SUBTITLED_SHARE = 0.06
 
 
 def _shot(sources: Sequence[Source], planes: Planes, frames: int, size: int, rng: np.random.Generator) -> np.ndarray:
-    kinds = FlatArt(planes), Screen(planes), sources[rng.integers(len(sources))]
+    kinds = FlatArt(planes), Screen(planes), sources[int(rng.integers(len(sources)))]
     source = kinds[rng.choice(3, p=[FLAT_ART_SHARE, SCREEN_SHARE, 1 - FLAT_ART_SHARE - SCREEN_SHARE])]
     speed = int(rng.integers(2, 6)) if rng.random() < FAST_SHARE else 1
     return source.clip(frames * speed, size, rng)[::speed]
@@ -29,4 +30,7 @@ def varied_clip(
     clip = np.concatenate([_shot(sources, planes, int(length), size, rng) for length in lengths if length])
     if rng.random() < FADE_SHARE:
         clip = (clip * np.linspace(1, rng.uniform(0, 0.6), frames)[:, None, None, None] + 0.5).astype(np.uint8)
+    elif rng.random() < DIM_SHARE:
+        contrast = rng.uniform(0.1, 0.6)
+        clip = (clip * np.float32(contrast) + np.float32(255 * (1 - contrast) * rng.random() ** 2)).astype(np.uint8)
     return with_subtitles(clip, rng) if rng.random() < SUBTITLED_SHARE else clip
