@@ -1,11 +1,14 @@
 """The published models against their papers."""
 
+import math
+from collections import Counter
 from itertools import product
 
 import pytest
 import torch
 from torch.nn import functional as F
 
+from benchmarks.paper_order import in_paper_order
 from tests.models.small import PUBLISHED, lively
 from vsr_deploy.exporting.checking import panning_clip
 from vsr_deploy.models import registry
@@ -15,7 +18,7 @@ from vsr_deploy.models.layers import Enlarge
 from vsr_deploy.models.losses import charbonnier, huber
 from vsr_deploy.models.multiboot import warp_to_depth
 from vsr_deploy.models.operators import deform_conv2d
-from vsr_deploy.models.windows import WindowFlow, sample_bicubic
+from vsr_deploy.models.windows import WindowFlow, phase, sample_bicubic
 from vsr_deploy.scheduler import Chunking, stream
 
 VARIANTS = [*product(PUBLISHED, ("compact", "paper")), ("basicvsr", "paper")]
@@ -116,6 +119,40 @@ def test_pgmh_is_its_equations_as_printed():
     truth = torch.rand(1, 7, 3, 24, 32)
     loss = charbonnier(expected, truth[:, 3]) + charbonnier(base + aligned_frames, truth[:, 3])
     torch.testing.assert_close(model.loss(frames[None], truth, None, 0)[0], loss, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", PUBLISHED)
+@torch.no_grad()
+def test_the_papers_order_of_work_gives_the_same_frames(name):
+    model = lively(name, "compact")
+    (clip,) = random_clip(model, 1, 3, 12, 16)
+    torch.testing.assert_close(in_paper_order(model, clip), model(clip[None])[0], atol=2e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "preset", "runs"),
+    [
+        ("pgmh", "paper", {"entry": 1, "alignment.from_support": 1, "alignment.from_reference": 1}),
+        ("pgmh", "compact", {"entry": 1, "alignment.from_reference": 1, "flow.lucas_kanade": 2}),
+        ("multiboot", "compact", {"first": 1, "flow.lucas_kanade": 2}),
+        ("stan", "compact", {"head": 1, "flow.lucas_kanade": 2}),
+    ],
+)
+@torch.no_grad()
+def test_how_often_a_shared_part_runs_for_each_streamed_frame(name, preset, runs):
+    model, seen = lively(name, preset), Counter()
+    for part in runs:
+        model.get_submodule(part).register_forward_hook(lambda _, inputs, out, part=part: seen.update({part: len(out)}))
+    runner = Eager(model, (6, 8))
+    list(stream(tuple(runner.functions), runner, random_clip(model, 1, 3)[0].split(1), Chunking()))
+    assert seen == {part: 3 * count for part, count in runs.items()}
+
+
+def test_the_exported_phase_is_the_sine_and_cosine(monkeypatch):
+    monkeypatch.setattr(torch.onnx, "is_in_onnx_export", lambda: True)
+    flow = torch.arange(-40 * 256, 40 * 256) / 256
+    angle = 2 * math.pi * flow.double()
+    torch.testing.assert_close(phase(flow), (angle.sin().float(), angle.cos().float()), atol=5e-7, rtol=0)
 
 
 @torch.no_grad()

@@ -10,6 +10,7 @@ from google.protobuf.message import DecodeError, Message
 
 from vsr_deploy.bundle import Stage
 from vsr_deploy.errors import ModelError
+from vsr_deploy.models.filter_taps import tap_by_tap
 
 PLUGIN_DOMAIN = "vsr_deploy"
 
@@ -20,6 +21,7 @@ _POSITIONS = {
     "GridSample": 1,
     "DeformConv": 2,
     "VsrDeformSample": 1,
+    "AdaptiveFilter": 1,  # its weights, which are as sensitive
     "Gather": 1,
     "GatherElements": 1,
     "GatherND": 1,
@@ -52,7 +54,10 @@ def read_graph(path: Path, stage: Stage) -> onnx.ModelProto:
 def standard_graph(path: Path, stage: Stage) -> onnx.ModelProto:
     """A stage with each custom operator replaced by its body of standard operators."""
     model = read_graph(path, stage)
-    return onnx.inliner.inline_local_functions(model) if model.functions else model
+    if not model.functions:
+        return model
+    replace_nodes(model.graph, tap_by_tap(model.graph))
+    return onnx.inliner.inline_local_functions(model)
 
 
 def opset(model: onnx.ModelProto) -> int:

@@ -4,7 +4,6 @@ Features are carried through the clip in both directions, warped by the flow at 
 residual blocks by ERBs, and passes the backward features through a 3D convolution before the two are fused.
 """
 
-import math
 from typing import ClassVar
 
 import torch
@@ -18,7 +17,15 @@ from vsr_deploy.models.flow import LucasKanade, warp
 from vsr_deploy.models.layers import Enlarge, ResidualBlock, SubPixel, channels_last, conv, damped, doubling
 from vsr_deploy.models.losses import charbonnier
 from vsr_deploy.models.spynet import SpyNet
-from vsr_deploy.models.windows import BASE_STAGE, CLUES, FUTURE_FLOW_STAGE, PAST_FLOW_STAGE, as_clips, motion_clues
+from vsr_deploy.models.windows import (
+    BASE_STAGE,
+    CLUES,
+    FUTURE_FLOW_STAGE,
+    PAST_FLOW_STAGE,
+    as_clips,
+    motion_clues,
+    phase,
+)
 
 Start = tuple[Tensor, Tensor]  # the frame that a direction comes from, and its features
 
@@ -59,9 +66,8 @@ class Propagation(nn.Module):
         inputs = [frame, aligned]
         if self.guided:
             assert last_frame is not None
-            phase = 0.3 * torch.sin(2 * math.pi * flow)
             # The tanh bounds the state, so it can't drift over a long shot.
-            inputs = [2 * frame - 1, motion_clues(frame, last_frame, flow), phase, aligned.tanh()]
+            inputs = [2 * frame - 1, motion_clues(frame, last_frame, flow), 0.3 * phase(flow)[0], aligned.tanh()]
         return self.blocks(F.leaky_relu(self.entry(channels_last(*inputs)), 0.1))
 
 
@@ -145,12 +151,21 @@ class Ervsnet(VideoModel):
     def state_shapes(self) -> dict[str, TensorSpec]:
         return dict.fromkeys(("back", "ahead"), TensorSpec(self.config.channels, 1))
 
-    def _reconstruct_frame(self, base: Tensor, ahead: Tensor, *back: Tensor) -> Tensor:
+    @torch.no_grad()
+    def _frame_reconstruction(self) -> StageFunction:
+        """For one frame, the 3D convolution is a sum of three 2D ones. The fusion is linear too, so it is folded in."""
         if not self.conv3d:
-            return self.reconstruct(base, ahead, *back)
-        # For one frame, the 3D convolution is a 2D one over its three neighbours' channels.
-        weight = self.conv3d.weight.transpose(1, 2).flatten(1, 2)
-        return self.reconstruct(base, ahead, F.conv2d(torch.cat(back, 1), weight, self.conv3d.bias, padding=1))
+            return self.reconstruct
+        assert self.conv3d.bias is not None and self.fusion.bias is not None
+        of_back, of_ahead = (half.detach().clone() for half in self.fusion.weight.chunk(2, 1))
+        bias = self.fusion.bias + of_back.flatten(1) @ self.conv3d.bias
+        weights = [torch.tensordot(of_back.flatten(1), weight, 1) for weight in self.conv3d.weight.unbind(2)]
+
+        def reconstruct(base: Tensor, ahead: Tensor, *back: Tensor) -> Tensor:
+            terms = (F.conv2d(features, weight, padding=1) for features, weight in zip(back, weights, strict=True))
+            return base + self.upsampler(F.leaky_relu(sum(terms, F.conv2d(ahead, of_ahead, bias)), 0.1))
+
+        return reconstruct
 
     def stages(self) -> dict[Stage, StageFunction]:
         def direction(name: str, flow: str, offset: int) -> Stage:
@@ -164,7 +179,7 @@ class Ervsnet(VideoModel):
             FUTURE_FLOW_STAGE: self.flow,
             direction("back", "future_flow", 1): self.back,
             direction("ahead", "past_flow", -1): self.ahead,
-            Stage("reconstruct", (Input("base"), Input("ahead"), *back), (OUT,)): self._reconstruct_frame,
+            Stage("reconstruct", (Input("base"), Input("ahead"), *back), (OUT,)): self._frame_reconstruction(),
         }
 
 

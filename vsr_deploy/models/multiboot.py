@@ -34,7 +34,6 @@ from vsr_deploy.models.windows import (
     as_clips,
     middle,
     neighbours,
-    sample_bicubic,
     split_flows,
     window_clues,
 )
@@ -52,12 +51,12 @@ class Config(Struct, frozen=True):
 def warp_to_depth(picture: Tensor, flow: Tensor, scale: int) -> Tensor:
     """Warp an enlarged picture by a low-resolution flow, and return it as `pixel_unshuffle` would."""
     height, width = flow.shape[-2:]
-    x, y = sampling_grid(flow)
+    centres = torch.cat(sampling_grid(flow), 1).permute(0, 2, 3, 1).reshape(-1, 1, height, 2 * width)
     within = (torch.arange(scale, device=flow.device).float() + 0.5) * 2 / scale - 1
-    x = x + within.repeat(scale)[:, None, None] / width
-    y = y + within[:, None].repeat(1, scale).reshape(-1, 1, 1) / height
-    rows = (-1, 1, scale**2 * height, width)
-    warped = sample_bicubic(picture, x.reshape(rows), y.reshape(rows))
+    steps = torch.stack([within.repeat(scale) / width, within[:, None].repeat(1, scale).flatten() / height], 1)
+    # x and y are interleaved while the grid is still small. The clamp is that of `sample_bicubic`.
+    grid = (centres + steps[:, None].repeat(1, 1, width)).clamp(-1, 1).reshape(-1, scale**2 * height, width, 2)
+    warped = F.grid_sample(picture.float(), grid, mode="bicubic", padding_mode="border", align_corners=False)
     return warped.reshape(-1, int(picture.shape[1]) * scale**2, height, width)
 
 

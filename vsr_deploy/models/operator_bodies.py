@@ -55,7 +55,7 @@ def _deform_conv(masked: bool, kernel_size: int, groups: int, offset_groups: int
     return f"""
     {DEFORM_CONV} <kernel_size, groups, offset_groups> (x, offset, weight, bias{", mask" * masked}) => (y) {{
         {_SIDES}
-        {_integers(one=[1], two=[2], taps=[kernel_size**2], offset_sets=[offset_groups])}
+        {_integers(zero=[0], one=[1], two=[2], taps=[kernel_size**2], offset_sets=[offset_groups])}
         {_integers(as_column=[1, 1, -1, 1], as_row=[1, 1, 1, -1], pointwise=[0, -1, 1, 1])}
         first = Constant <value_int = 0> ()
         step = Constant <value_int = 1> ()
@@ -66,12 +66,14 @@ def _deform_conv(masked: bool, kernel_size: int, groups: int, offset_groups: int
         tap_rows = Mul (taps, height)
         pair_shape = Concat <axis = 0> (pairs, two, height, width)
         tap_shape = Concat <axis = 0> (sets, taps, height, width)
-        grid_shape = Concat <axis = 0> (sets, tap_rows, width, one)
+        grid_shape = Concat <axis = 0> (sets, one, tap_rows, width)
         paired = Reshape (offset, pair_shape)
-        dy, dx = Split <axis = 1, num_outputs = 2> (paired)
+        dy = Gather <axis = 1> (paired, zero)
+        dx = Gather <axis = 1> (paired, one)
         {_coordinate("y", "height", "as_column", [centre for centre in centres for _ in centres])}
         {_coordinate("x", "width", "as_row", centres * kernel_size)}
-        grid = Concat <axis = 3> (x_grid, y_grid)
+        planar_grid = Concat <axis = 1> (x_grid, y_grid)
+        grid = Transpose <perm = [0, 2, 3, 1]> (planar_grid)
         set_channels = Div (channels, offset_sets)
         set_shape = Concat <axis = 0> (sets, set_channels, height, width)
         grouped = Reshape (x, set_shape)

@@ -4,7 +4,6 @@ A head is one position inside an enlarged pixel. For each head, one shared defor
 the window to that position, and pixel attention fuses the frames. Channel attention then fuses the heads.
 """
 
-import math
 from collections.abc import Sequence
 from typing import Annotated, ClassVar, Literal
 
@@ -20,7 +19,16 @@ from vsr_deploy.models.flow import warp
 from vsr_deploy.models.layers import ChannelAttention, Enlarge, ResidualBlock, SubPixel, channels_last, conv, damped
 from vsr_deploy.models.losses import charbonnier
 from vsr_deploy.models.operators import deform_conv2d
-from vsr_deploy.models.windows import BASE_STAGE, EVERY_FRAME, WindowFlow, as_clips, middle, neighbours, split_flows
+from vsr_deploy.models.windows import (
+    BASE_STAGE,
+    EVERY_FRAME,
+    WindowFlow,
+    as_clips,
+    middle,
+    neighbours,
+    phase,
+    split_flows,
+)
 
 
 class Config(Struct, frozen=True, kw_only=True):
@@ -114,8 +122,8 @@ class Alignment(nn.Module):
         )
         self.deformable = conv(channels, hidden, size)
 
-    def shared_term(self, supports: Tensor, references: Tensor, flows: Tensor | None) -> Tensor:
-        return self.from_support(supports if flows is None else warp(supports, flows)) + self.from_reference(references)
+    def support_term(self, supports: Tensor, flows: Tensor | None = None) -> Tensor:
+        return self.from_support(supports if flows is None else warp(supports, flows))
 
     def forward(self, supports: Tensor, shared_term: Tensor, mask: Tensor, start: Tensor | None) -> Tensor:
         """Equations 3 and 4 for one head. Guided offsets are a correction to `start`."""
@@ -124,6 +132,11 @@ class Alignment(nn.Module):
             offsets = 0.25 * offsets + torch.cat([start[:, 1:], start[:, :1]] * self.taps, 1)
         assert self.deformable.bias is not None
         return deform_conv2d(supports, offsets, self.deformable.weight, self.deformable.bias)
+
+
+def _by_inputs(layer: nn.Conv2d, channels: int) -> list[Tensor]:
+    """A layer's weights for each part of the concatenation that it reads. Export folds a slice, but not a split."""
+    return [layer.weight[:, start : start + channels] for start in range(0, layer.in_channels, channels)]
 
 
 class TemporalFusion(nn.Module):
@@ -147,13 +160,31 @@ class TemporalFusion(nn.Module):
 
     def forward(self, aligned: Tensor, mask: Tensor, start: Tensor | None) -> Tensor:
         reference, supports = self._apart(self.from_features(aligned) + self.from_mask(mask))  # equation 6
-        references, phases = torch.cat([reference] * 2 * self.radius), []
+        references = torch.cat([reference] * 2 * self.radius)
         if start is not None:
             # What a neighbour adds is its difference, and its worth depends on how near the head it has a true sample.
-            supports, angle = 4 * (supports - references), 2 * math.pi * self._apart(start)[1]
-            phases = [angle.sin(), angle.cos()]
+            supports = 4 * (supports - references)
+        phases = () if start is None else phase(self._apart(start)[1])
         weighted = (supports * self.attention(channels_last(supports, references, *phases))).chunk(2 * self.radius)
         return self.fusion(torch.cat([*weighted[: self.radius], reference, *weighted[self.radius :]], 1))  # 7 and 8
+
+    def frame_by_frame(self, aligned: Sequence[Tensor], mask: Tensor, starts: Sequence[Tensor]) -> Tensor:
+        """A guided `forward` in which each convolution of a concatenation is a sum, and a shared term is made once."""
+        first, channels = self.attention[0], self.fusion.out_channels
+        assert isinstance(first, nn.Conv2d)
+        (of_change, of_reference, *_), of_phases = _by_inputs(first, channels), first.weight[:, 2 * channels :]
+        centre = self.from_features(aligned[self.radius])
+        reference = centre + self.from_mask(mask)
+        shared = F.conv2d(reference, of_reference, first.bias, padding=first.padding)
+        fusions = _by_inputs(self.fusion, channels)
+        fused = F.conv2d(reference, fusions[self.radius], self.fusion.bias)
+        for index, (support, start, fusion) in enumerate(zip(aligned, starts, fusions, strict=True)):
+            if index != self.radius:
+                change = 4 * (self.from_features(support) - centre)
+                gate = shared + F.conv2d(torch.cat(phase(start), 1), of_phases, padding=first.padding)
+                gate = gate + F.conv2d(change, of_change, padding=first.padding)
+                fused = fused + F.conv2d(change * self.attention[1:](gate), fusion)
+        return fused
 
 
 class Pgmh(VideoModel):
@@ -218,14 +249,17 @@ class Pgmh(VideoModel):
         ones = torch.ones_like(like[:1, :1], dtype=torch.float32)
         return [torch.cat([x * ones, y * ones], 1) for y in steps for x in steps]
 
-    def _heads(self, features: Sequence[Tensor], flows: Tensor | None) -> tuple[list[Tensor], list[Tensor]]:
+    def each_flow(self, flows: Tensor) -> list[Tensor]:
+        each, radius = split_flows(flows, 2 * self.config.radius), self.config.radius
+        return [*each[:radius], torch.zeros_like(each[0]), *each[radius:]]
+
+    def _heads(
+        self, features: Sequence[Tensor], flows: Tensor | None, support_terms: Sequence[Tensor] = ()
+    ) -> tuple[list[Tensor], list[Tensor]]:
         """Each head's aligned frames and their fusion. Heads take turns: all at once would pass 2³¹ elements."""
-        radius = self.config.radius
-        if flows is not None:
-            each = split_flows(flows, 2 * radius)
-            flows = torch.cat([*each[:radius], torch.zeros_like(each[0]), *each[radius:]])
-        supports = torch.cat(list(features))
-        shared_term = self.alignment.shared_term(supports, torch.cat([features[radius]] * len(features)), flows)
+        supports, flows = torch.cat(list(features)), None if flows is None else torch.cat(self.each_flow(flows))
+        terms = torch.cat(list(support_terms)) if support_terms else self.alignment.support_term(supports, flows)
+        shared_term = terms + torch.cat([self.alignment.from_reference(features[self.config.radius])] * len(features))
 
         def head(mask: Tensor) -> tuple[Tensor, Tensor]:
             start = None if flows is None else flows + mask
@@ -238,7 +272,7 @@ class Pgmh(VideoModel):
         heads = [checkpoint(head, mask, use_reentrant=False) if recomputed else head(mask) for mask in masks]
         return [aligned for aligned, _ in heads], [fused for _, fused in heads]
 
-    def _reconstruct(self, base: Tensor, fused: Sequence[Tensor]) -> Tensor:
+    def reconstruct(self, base: Tensor, fused: Sequence[Tensor]) -> Tensor:
         """Equations 9 and 10."""
         return base + self.upsampler(self.trunk(self.head_fusion(channels_last(*fused))))
 
@@ -255,7 +289,7 @@ class Pgmh(VideoModel):
         flows = self.flow(clip)[:, targets].flatten(0, 1) if self.flow else None
         aligned, fused = self._heads(neighbours(features, self.config.radius, self.edge, targets), flows)
         base = self.enlarge(clip[:, targets].flatten(0, 1))
-        return self._reconstruct(base, fused), base, aligned
+        return self.reconstruct(base, fused), base, aligned
 
     def forward(self, clip: Tensor) -> Tensor:
         return as_clips(self._upscale(clip, EVERY_FRAME)[0], clip)
@@ -274,16 +308,45 @@ class Pgmh(VideoModel):
         frames, patch = 2 * self.config.radius + 1, 256 // self.scale
         return Recipe(600_000, 16, frames, patch, "bd", "adam", 2e-4, constant, inverts=False, plateau_factor=0.1)
 
+    def _extract_with_term(self, frame: Tensor) -> tuple[Tensor, Tensor]:
+        """With no flow, a frame's term of the offset convolution is the same in every window."""
+        features = self.extract(frame)
+        return features, self.alignment.support_term(features)
+
+    def _fuse(self, base: Tensor, *inputs: Tensor) -> Tensor:
+        frames = len(inputs) // 2
+        return self.reconstruct(base, self._heads(inputs[:frames], None, inputs[frames:])[1])
+
+    def _fuse_guided(self, base: Tensor, *inputs: Tensor) -> Tensor:
+        """Frames take turns as well as heads: so thin a network spends its time on memory, not on arithmetic."""
+        *features, flows = inputs
+        alignment, radius, each = self.alignment, self.config.radius, self.each_flow(flows)
+        reference_term = alignment.from_reference(features[radius])
+        terms = [
+            reference_term + alignment.support_term(support, None if index == radius else each[index])
+            for index, support in enumerate(features)
+        ]
+        fused = []
+        for mask in self.position_masks(flows):
+            starts = [flow + mask for flow in each]
+            aligned = [alignment(features[index], terms[index], mask, start) for index, start in enumerate(starts)]
+            fused.append(self.temporal_fusion.frame_by_frame(aligned, mask, starts))
+        return self.reconstruct(base, fused)
+
     def stages(self) -> dict[Stage, StageFunction]:
-        features = window("features", self.config.radius, self.edge)
-        flows = [Input("flows")] if self.flow else []
+        def pooling(name: str, inputs: Sequence[Input], *outputs: str) -> Stage:
+            return Stage(name, tuple(inputs), outputs, pools_whole_frame=True)
 
-        def fuse(base: Tensor, *inputs: Tensor) -> Tensor:
-            return self._reconstruct(base, self._heads(inputs[: len(features)], inputs[-1] if flows else None)[1])
-
+        features, terms = (window(name, self.config.radius, self.edge) for name in ("features", "support_term"))
+        if self.flow:
+            return {
+                BASE_STAGE: self.enlarge,
+                **self.flow.stages(),
+                pooling("features", [Input(FRAME)], "features"): self.extract,
+                pooling("fuse", [Input("base"), *features, Input("flows")], OUT): self._fuse_guided,
+            }
         return {
             BASE_STAGE: self.enlarge,
-            **(self.flow.stages() if self.flow else {}),
-            Stage("features", (Input(FRAME),), ("features",), pools_whole_frame=True): self.extract,
-            Stage("fuse", (Input("base"), *features, *flows), (OUT,), pools_whole_frame=True): fuse,
+            pooling("features", [Input(FRAME)], "features", "support_term"): self._extract_with_term,
+            pooling("fuse", [Input("base"), *features, *terms], OUT): self._fuse,
         }

@@ -46,6 +46,23 @@ def sample_bicubic(image: Tensor, x: Tensor, y: Tensor) -> Tensor:
     return sample(image, x.clamp(-1, 1), y.clamp(-1, 1), mode="bicubic")
 
 
+def _cosine(turns: Tensor) -> Tensor:
+    """Folded into a quarter turn, where six terms of the sine's series are as exact as FP32."""
+    angle = 2 * math.pi * (0.25 - (turns - turns.round()).abs())
+    square, series = angle * angle, torch.tensor(-1 / math.factorial(11))
+    for term in reversed(range(5)):
+        series = series * square + (-1) ** term / math.factorial(2 * term + 1)
+    return angle * series
+
+
+def phase(flow: Tensor) -> tuple[Tensor, Tensor]:
+    """The sine and cosine of the motion's sub-pixel part."""
+    if torch.onnx.is_in_onnx_export():  # OpenVINO fuses and vectorises a polynomial, but not Sin or Cos
+        return _cosine(flow - 0.25), _cosine(flow)
+    angle = 2 * math.pi * flow
+    return angle.sin(), angle.cos()
+
+
 def motion_clues(frame: Tensor, other: Tensor, flow: Tensor) -> Tensor:
     """How an aligned neighbour differs from a one-plane frame, alone and times the phase of the motion.
 
@@ -53,8 +70,7 @@ def motion_clues(frame: Tensor, other: Tensor, flow: Tensor) -> Tensor:
     turn it back, and needn't first learn to multiply.
     """
     difference = torch.tanh(8 * (sample_bicubic(other, *sampling_grid(flow)) - frame))
-    angle = 2 * math.pi * flow
-    return torch.cat([difference, difference * angle.sin(), difference * angle.cos()], 1)
+    return torch.cat([difference, *(difference * wave for wave in phase(flow))], 1)
 
 
 def window_clues(frames: Sequence[Tensor], flows: Tensor) -> list[Tensor]:
