@@ -12,9 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from vsr_deploy.jobs.options import Options, Result
-from vsr_deploy.jobs.running import upscale_video
-from vsr_deploy.loading import ModelRequest, open_bundle
+from vsr_deploy import Result, upscale
+from vsr_deploy.loading import open_bundle
 
 WIDTH, HEIGHT = 768, 432
 SHORT_SHOT = 8
@@ -37,7 +36,7 @@ def upscaled(truth: np.ndarray, model: str, **more: float) -> tuple[np.ndarray, 
         small, large = Path(folder, "small.mkv"), Path(folder, "large.mkv")
         raw = "-f", "rawvideo", "-pix_fmt", "gray", "-s", f"{WIDTH}x{HEIGHT}", "-i", "-"
         ffmpeg(*raw, "-vf", f"scale=iw/{scale}:ih/{scale}", "-c:v", "ffv1", small, stdin=truth.tobytes())
-        result = upscale_video(small, large, Options(ModelRequest(model), lossless=True, **more))  # type: ignore[arg-type]
+        result = upscale(small, large, model=model, lossless=True, **more)  # type: ignore[arg-type]
         return np.square(luma(large, len(truth)).astype(np.float32) - truth), result
 
 

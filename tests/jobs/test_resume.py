@@ -15,9 +15,9 @@ import pytest
 
 from tests.support import ROOT, cli_json, ffmpeg, refusal
 from tests.video.recipes import H264, decoded, from_array, make, pan, pattern, psnr, toy_model, upscale
-from vsr_deploy.errors import InputError, OutputError
+from vsr_deploy.errors import Cancelled, InputError, OutputError
 from vsr_deploy.jobs import memory, pieces
-from vsr_deploy.jobs.options import Cancelled, Listener, Options
+from vsr_deploy.jobs.options import Listener, Options
 from vsr_deploy.jobs.running import upscale_video
 from vsr_deploy.loading import ModelRequest
 
@@ -138,6 +138,21 @@ def test_a_changed_option_starts_over_and_keeps_the_earlier_work(source):
     assert result.resumed_segments == 0
     assert result.warnings == ("--crf has changed since the unfinished run, so this one starts over",)
     assert not WORK.exists()
+
+
+def test_a_changed_model_starts_over(source):
+    stop_at(25, source, options())
+    (toy_model("trails") / "out.onnx").write_bytes((toy_model("trails") / "out.onnx").read_bytes() + b"\x32\x01!")
+    result = upscale_video(source, "out.mp4", options())
+    assert result.resumed_segments == 0 and "--model has changed" in result.warnings[0]
+
+
+def test_a_bare_onnx_file_is_known_by_its_contents_and_is_not_needed_while_the_job_runs(source):
+    model = Path(shutil.copy(toy_model(planes="rgb") / "out.onnx", "bare.onnx"))
+    stop_at(25, source, options(model=ModelRequest(str(model))))
+    moved = model.rename(toy_model() / model.name)
+    result = upscale_video(source, "out.mp4", options(model=ModelRequest(str(moved))), At(1, moved.unlink))
+    assert (result.resumed_segments, result.frames) == (2, 100)
 
 
 def test_a_changed_input_is_noticed_though_its_size_and_date_are_the_same(source):

@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.support import ROOT
-from tests.video.recipes import H264, make, pattern, probe, toy_model, upscale
+from tests.support import ROOT, refusal
+from tests.video.recipes import H264, make, packet_hashes, pattern, probe, toy_model, upscale
+from vsr_deploy.video import opening
 
 FRAMES = 75
 RECIPES = {
@@ -113,6 +114,16 @@ def test_damage_that_ffmpeg_meets_on_opening_is_reported(packet, where):
     source.write_bytes(data)
     frames, warnings = damage_warnings(source)
     assert frames < FRAMES and where in warnings[0]
+
+
+def test_reading_as_on_windows_gives_the_same_frames_and_opens_no_other_file(monkeypatch):
+    source = whole("in.mp4").rename("%d: a.mp4")
+    upscale(source, "usual.mkv", "--segment-seconds", 1)
+    monkeypatch.setattr(opening, "_SHARES_DESCRIPTORS", False)
+    upscale(source, "windows.mkv", "--segment-seconds", 1)
+    assert packet_hashes("windows.mkv", "v") == packet_hashes("usual.mkv", "v")
+    Path("list.mp4").write_text("ffconcat version 1.0\nfile usual.mkv\n")
+    assert "playlist" in refusal("upscale", "list.mp4", "out.mkv")
 
 
 def damaged(data, rng):

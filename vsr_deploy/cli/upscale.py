@@ -18,8 +18,7 @@ from vsr_deploy.cli.options import model_options
 from vsr_deploy.errors import UsageError
 
 if TYPE_CHECKING:
-    from vsr_deploy.jobs.batch import Summary
-    from vsr_deploy.jobs.options import Listener, Progress
+    from vsr_deploy import Message, Progress, Summary
     from vsr_deploy.loading import ModelRequest
 
 Value = TypeVar("Value")
@@ -64,13 +63,14 @@ def _rate(text: str) -> Fraction:
     return Fraction(television[text] * 1000, 1001) if text in television else Fraction(text).limit_denominator(1001)
 
 
+_NAME = click.Path(readable=False, allow_dash=True)  # for completion: the job reports a bad name itself
 _TIME = _parsed(_time, "90, 1:30 or 0:01:30.5")
 
 
 @click.command()
-@click.argument("source", metavar="IN")
-@click.argument("output", metavar="OUT")
-@model_options("A shipped name, a bundle or an engine. Default: the newest engine in engines/, else general.")
+@click.argument("source", metavar="IN", type=_NAME)
+@click.argument("output", metavar="OUT", type=_NAME)
+@model_options("A shipped name, bundle, engine or ONNX file. Default: the newest in engines/, else general.")
 @click.option("--scale", type=float, help="Any factor. Default: 4 up to 540 lines and 2 above, or the model's own.")
 @click.option("--size", metavar="WxH", callback=_parsed(_size, "1920x1080"), help="Or x1080, or 1920x.")
 @click.option("--codec", metavar="NAME", help="h264, hevc, av1, vp9, prores, ffv1, or h264_nvenc and its kin.")
@@ -87,6 +87,8 @@ _TIME = _parsed(_time, "90, 1:30 or 0:01:30.5")
 @click.option("--tile", type=int, metavar="N", help="Work in tiles of N×N input pixels.")
 @click.option("--segment-seconds", type=float, metavar="S", help="How much video a stopped job can lose.")
 @click.option("--drop-unsupported", is_flag=True, help="Leave out streams that OUT can't hold, instead of refusing.")
+@click.option("--workers", type=int, metavar="N", help="Spread the segments over N processes, which share the GPUs.")
+@click.option("--cluster", metavar="ADDRESS", help="Spread them over the workers of this Dask scheduler.")
 @click.option("--overwrite", is_flag=True, help="Replace OUT if it exists.")
 @with_console
 def upscale(console: Console, source: str, output: str, request: "ModelRequest", **chosen: Any) -> None:
@@ -103,20 +105,19 @@ def upscale(console: Console, source: str, output: str, request: "ModelRequest",
       vsr-deploy upscale tape.avi preview.mkv --start 5:00 --duration 10
     """
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin on the network's cores
-    from vsr_deploy.jobs.batch import holds_videos, upscale_folder
-    from vsr_deploy.jobs.options import Options
-    from vsr_deploy.jobs.running import upscale_video
+    from vsr_deploy import api
+    from vsr_deploy.jobs.batch import holds_videos
 
     if output == "-" and console.as_json:
         raise UsageError("--json and the video can't both go to stdout")
-    options = Options(model=request, **chosen)
     with ExitStack() as bar:
-        listener = _listener(console, bar)
+        printer, cancel = _Printer(console, bar), threading.Event()
+        chosen |= dataclasses.asdict(request) | {"on_progress": printer.show, "on_message": printer.tell}
         if holds_videos(source):
-            summary = _interruptibly(lambda: upscale_folder(source, output, options, listener), listener, bar)
+            summary = _interruptibly(lambda: api.upscale_folder(source, output, cancel=cancel, **chosen), cancel, bar)
             _print_summary(console, summary)
             return
-        result = _interruptibly(lambda: upscale_video(source, output, options, listener), listener, bar)
+        result = _interruptibly(lambda: api.upscale(source, output, cancel=cancel, **chosen), cancel, bar)
     frames = f"{result.frames} frame{'s' * (result.frames != 1)}"
     console.say(
         f"Wrote {result.output}: {result.width}×{result.height}, {frames}, {result.codec}, {result.seconds:.0f} s"
@@ -124,39 +125,28 @@ def upscale(console: Console, source: str, output: str, request: "ModelRequest",
     console.result(dataclasses.asdict(result))
 
 
-def _listener(console: Console, bar: ExitStack) -> "Listener":
-    from vsr_deploy.jobs.options import Listener
+class _Printer:
+    def __init__(self, console: Console, bar: ExitStack) -> None:
+        self._console, self._bar = console, bar
+        self._showing: tuple[str, ShowProgress] | None = None
 
-    class Printer(Listener):
-        _showing: tuple[str, ShowProgress] | None = None
+    def tell(self, message: "Message") -> None:
+        self._hide_bar()
+        (self._console.warn if message.is_warning else self._console.say)(message.text)
 
-        def say(self, message: str) -> None:
+    def show(self, progress: "Progress") -> None:
+        if not self._showing or self._showing[0] != progress.step:
             self._hide_bar()
-            console.say(message)
+            self._showing = progress.step, self._bar.enter_context(self._console.progress(progress.step.capitalize()))
+        speed = f"{progress.frames} frames, {progress.frames_per_second:.{1 + (progress.frames_per_second < 1)}f} fps"
+        self._showing[1](progress.share, {"reading": "the input", "joining": "the streams"}.get(progress.step, speed))
 
-        def warn(self, message: str) -> None:
-            self._hide_bar()
-            console.warn(message)
-
-        def progress(self, progress: "Progress") -> None:
-            if not self._showing or self._showing[0] != progress.step:
-                self._hide_bar()
-                self._showing = progress.step, bar.enter_context(console.progress(progress.step.capitalize()))
-            speed = (
-                f"{progress.frames} frames, {progress.frames_per_second:.{1 + (progress.frames_per_second < 1)}f} fps"
-            )
-            self._showing[1](
-                progress.share, {"reading": "the input", "joining": "the streams"}.get(progress.step, speed)
-            )
-
-        def _hide_bar(self) -> None:
-            bar.close()
-            self._showing = None
-
-    return Printer()
+    def _hide_bar(self) -> None:
+        self._bar.close()
+        self._showing = None
 
 
-def _interruptibly(work: Callable[[], Value], listener: "Listener", bar: ExitStack) -> Value:
+def _interruptibly(work: Callable[[], Value], cancel: threading.Event, bar: ExitStack) -> Value:
     """Work on another thread, since Python hears of Ctrl-C only between calls, and one into a network can take long."""
     future: Future[Value] = Future()
 
@@ -173,7 +163,7 @@ def _interruptibly(work: Callable[[], Value], listener: "Listener", bar: ExitSta
             thread.join(0.1)
     except KeyboardInterrupt:
         try:
-            listener.cancel()
+            cancel.set()
             future.exception(_STOP_SECONDS)
         finally:
             bar.close()

@@ -5,8 +5,8 @@ from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from vsr_deploy.errors import InputError, OutputError, UsageError, VsrError
-from vsr_deploy.jobs.options import Cancelled, Listener, Options, Result
+from vsr_deploy.errors import Cancelled, ClusterError, InputError, OutputError, UsageError, VsrError
+from vsr_deploy.jobs.options import Listener, Options, Result
 from vsr_deploy.jobs.places import STANDARD_STREAM, Name, output_name, videos_in
 from vsr_deploy.jobs.planning import asked_codec
 from vsr_deploy.jobs.running import upscale_video
@@ -46,6 +46,8 @@ def upscale_folder(
 ) -> Summary:
     """Upscale the videos at any depth of `source` to the same places under `output`. Run again, it does the rest."""
     options, listener, folder, target = options or Options(), listener or Listener(), Path(source), Path(output)
+    if not folder.is_dir():
+        raise InputError(f"{folder}: no such folder")
     if output == STANDARD_STREAM or (not target.is_dir() and (target.exists() or target.suffix.lower() in CONTAINERS)):
         raise UsageError(f"{folder} is a folder of videos, so the output must be a folder too")
     if target.exists() and target.samefile(folder):
@@ -68,7 +70,7 @@ def upscale_folder(
                 raise OutputError(f"{path} is one of the inputs: choose another folder")
             path.parent.mkdir(parents=True, exist_ok=True)
             summary.done.append(upscale_video(video, path, options, listener))
-        except Cancelled:
+        except (Cancelled, ClusterError):
             raise
         except (VsrError, OSError, MemoryError) as error:
             summary.failed.append(Failure(video, str(error) or "out of memory"))

@@ -1,6 +1,10 @@
 """A job as it is stored: all that changes pixels, settled once."""
 
+import os
+from pathlib import Path
+
 from msgspec import Struct
+from msgspec.structs import replace
 
 from vsr_deploy.video.carrying import Cargo
 from vsr_deploy.video.damage import Damage
@@ -33,6 +37,7 @@ class Network(Struct, frozen=True):
     tile: int | None
     frames_before: int  # run ahead of a segment and thrown away
     frames_after: int
+    memory: int  # an estimate of one process's peak, in bytes
 
 
 class Job(Struct, frozen=True):
@@ -48,6 +53,10 @@ class Job(Struct, frozen=True):
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     damage: tuple[Damage, ...]
+
+    def reading(self, path: Path) -> "Job":
+        """The same job, for an input that goes by another name now, or elsewhere."""
+        return replace(self, source=replace(self.source, path=os.fsencode(path)))
 
 
 class Outcome(Struct, frozen=True):

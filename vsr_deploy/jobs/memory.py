@@ -1,17 +1,18 @@
 """Choosing chunks and tiles so that a job fits its memory."""
 
+import ctypes
 import math
 import os
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-import onnx
-
-from vsr_deploy.backends.graphs import standard_graph
-from vsr_deploy.bundle import FRAME, Bundle, Manifest, Stage
+from vsr_deploy.backends import trust
+from vsr_deploy.bundle import FRAME, MANIFEST_FILE, Bundle, Manifest, Stage
 from vsr_deploy.errors import UsageError
+from vsr_deploy.files import cache_folder, write_whole
 from vsr_deploy.jobs.segment import READ_AHEAD, WRITE_BEHIND
 from vsr_deploy.scheduler import Chunking, stream
 from vsr_deploy.upscaler import Upscaler
@@ -26,6 +27,8 @@ _SLACK = 1.1  # what the allocator holds on to
 _ARENA = 1.3  # a runtime's buffers, over the least that a stage could run in
 _FRAMES_IN_DECODER = 20
 _PROBE_SIDE = 64
+_WORKING_SETS = "working-sets-1"  # in the user's cache; the number goes up when `_peak_floats` changes
+_DASK_BYTES = 80e6
 _GOOD_CHUNKS, _POOR_CHUNKS = (24, 16, 12), (8, 6, 4)
 _TILES = (1024, 768, 512, 384, 256, 192, 128)
 
@@ -34,6 +37,9 @@ def free_memory() -> float:
     free = _UNKNOWN_FREE
     with suppress(AttributeError, ValueError, OSError):
         free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2
+    if sys.platform == "win32":
+        status = (ctypes.c_uint64 * 8)(64)  # MEMORYSTATUSEX: its own size first, and the free memory third
+        free = status[2] if ctypes.windll.kernel32.GlobalMemoryStatusEx(status) else free
     with suppress(OSError, IndexError, ValueError):
         free = int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]) * 1024
     for limit in "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes":  # a container's
@@ -71,13 +77,28 @@ def held_floats(manifest: Manifest, chunking: Chunking) -> float:
 
 
 def working_floats(bundle: Bundle, stage: Stage) -> float:
-    """The most that is alive inside a stage at once, in floats for each pixel of the frame."""
+    """The most that is alive inside a stage at once, in floats for each pixel of the frame. It is worked out once."""
+    path = cache_folder() / _WORKING_SETS / trust.digest([bundle.file(MANIFEST_FILE), bundle.stage_file(stage)])
+    with suppress(OSError, ValueError):
+        return float(path.read_bytes())
+    floats = _peak_floats(bundle, stage)
+    with suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_whole(path, repr(floats).encode())
+    return floats
+
+
+def _peak_floats(bundle: Bundle, stage: Stage) -> float:
+    import onnx
+
+    from vsr_deploy.backends.graphs import standard_graph
+
     manifest = bundle.manifest
-    side = _PROBE_SIDE + -_PROBE_SIDE % manifest.size_multiple
+    height, width = manifest.fixed_size[::-1] if manifest.fixed_size else manifest.padded_size(_PROBE_SIDE, _PROBE_SIDE)
     model = standard_graph(bundle.stage_file(stage), stage)
     del model.graph.value_info[:]
     for value, read in zip(model.graph.input, stage.inputs, strict=True):
-        shape = manifest.tensors[read.tensor].shape(side, side)
+        shape = manifest.tensors[read.tensor].shape(height, width)
         for dimension, size in zip(value.type.tensor_type.shape.dim, shape, strict=False):
             dimension.dim_value = size
     graph = model.graph
@@ -95,7 +116,7 @@ def working_floats(bundle: Bundle, stage: Stage) -> float:
             live[name] = sizes[name] = known or (0 if node.op_type in ("Shape", "Gather", "Size") else like_input)
         peak = max(peak, sum(live.values()))
         live = {name: size for name, size in live.items() if last_read.get(name, 0) > index}
-    return peak / side**2
+    return peak / (height * width)
 
 
 class Estimate:
@@ -128,16 +149,24 @@ def _choices(tile: int | None) -> Iterator[tuple[Chunking, int | None]]:
                 yield Chunking(chunk), size
 
 
+def _allowed(max_memory: int | None) -> float:
+    return max_memory or _SHARE_OF_FREE * free_memory()
+
+
+def most_workers(each: int, max_memory: int | None) -> int:
+    """How many processes fit this machine. The plan isn't bent to fit more, as that would change the frames."""
+    return max(int(_allowed(max_memory) // (each + _DASK_BYTES)), 1)
+
+
 def fit(estimate: Estimate, tile: int | None, max_memory: int | None) -> tuple[Chunking, int | None, list[str]]:
     """The chunks and tiles to use, and any warning."""
-    needs = {choice: estimate(*choice) for choice in _choices(tile)}
-    allowed = max_memory or _SHARE_OF_FREE * free_memory()
-    modest = (c for c, need in needs.items() if need <= min(allowed, _AMPLE) and c[0].chunk >= _POOR_CHUNKS[0])
-    fitting = (choice for choice, need in needs.items() if need <= allowed)
+    choices, allowed = list(_choices(tile)), _allowed(max_memory)
+    modest = (c for c in choices if c[0].chunk >= _POOR_CHUNKS[0] and estimate(*c) <= min(allowed, _AMPLE))
+    fitting = (choice for choice in choices if estimate(*choice) <= allowed)
     if choice := (None if max_memory else next(modest, None)) or next(fitting, None):
         return *choice, []
-    least = min(needs, key=needs.__getitem__)
-    amount = f"{math.ceil(needs[least] / 2**20)}M"
+    least = min(choices, key=lambda choice: estimate(*choice))
+    amount = f"{math.ceil(estimate(*least) / 2**20)}M"
     if max_memory:
         raise UsageError(f"this job needs about {amount}: raise --max-memory, or use --model fast or a smaller --scale")
     return *least, [f"this job needs about {amount} of memory, which is most of what is free: it may be slow, or fail"]

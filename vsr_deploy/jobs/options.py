@@ -1,17 +1,19 @@
 """What a caller gives to a job, and what it gets back."""
 
 import math
+import re
 import threading
 from dataclasses import dataclass, field
 from fractions import Fraction
 from pathlib import Path
 from typing import Literal
 
-from vsr_deploy.errors import UsageError, VsrError
+from vsr_deploy.errors import Cancelled, UsageError, require_extra
 from vsr_deploy.loading import ModelRequest
 
 LEAST_TILE = 16
 MOST_SCALE = 16
+_ADDRESS = re.compile(r"((tcp|tls)://)?([\w.-]+|\[[\w:.%]+\]):[0-9]{1,5}")
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,8 @@ class Options:
     tile: int | None = None
     segment_seconds: float | None = None
     drop_unsupported: bool = False
+    workers: int | None = None  # local processes
+    cluster: str | None = None  # a Dask scheduler's address
     overwrite: bool = False
 
     def __post_init__(self) -> None:
@@ -56,6 +60,18 @@ class Options:
             raise UsageError(f"--tile is at least {LEAST_TILE}")
         if self.deinterlace not in ("auto", "on", "off"):
             raise UsageError("--deinterlace is auto, on or off")
+        if self.workers is not None and self.workers < 1:
+            raise UsageError("--workers is at least 1")
+        if self.workers is not None and self.cluster is not None:
+            raise UsageError("--workers starts workers here, and --cluster uses those that it has: give one")
+        if self.cluster is not None and not _ADDRESS.fullmatch(self.cluster):
+            raise UsageError(f"--cluster takes a scheduler's address, such as tcp://head:8786, not {self.cluster!r}")
+        if self.uses_dask:
+            require_extra("cluster", "--cluster" if self.cluster else "--workers", "dask", "distributed")
+
+    @property
+    def uses_dask(self) -> bool:
+        return self.cluster is not None or (self.workers or 1) > 1
 
 
 @dataclass(frozen=True)
@@ -66,15 +82,17 @@ class Progress:
     frames_per_second: float = 0.0
 
 
-class Cancelled(VsrError):
-    """The job was stopped on request. Its whole segments are kept."""
+@dataclass(frozen=True)
+class Message:
+    text: str
+    is_warning: bool = False  # about the result, which lists it too
 
 
 class Listener:
-    """Hears from a job, maybe on its threads. Override what you want to know, and call `cancel` from anywhere."""
+    """Hears from a job, on the thread that runs it. Override what you want to know, and call `cancel` from anywhere."""
 
-    def __init__(self) -> None:
-        self._cancelled = threading.Event()
+    def __init__(self, cancelled: threading.Event | None = None) -> None:
+        self._cancelled = cancelled or threading.Event()
 
     def say(self, message: str) -> None:
         pass
@@ -112,5 +130,6 @@ class Result:
     tile: int | None
     segments: int
     resumed_segments: int
+    workers: int
     seconds: float
     warnings: tuple[str, ...]

@@ -5,6 +5,7 @@ keeps every codec's timestamps and side data exactly, and this does.
 """
 
 import os
+import secrets
 import struct
 import zlib
 from collections.abc import Callable, Iterator
@@ -14,7 +15,7 @@ import msgspec
 
 from vsr_deploy.errors import OutputError
 from vsr_deploy.jobs.job import Outcome
-from vsr_deploy.jobs.workspace import sync
+from vsr_deploy.jobs.workspace import PARTIAL, sync
 from vsr_deploy.video.encoding import Packet
 
 _MAGIC = b"vsr-deploy piece 1\n"
@@ -24,7 +25,7 @@ _HEADER, _PACKET, _OUTCOME = b"H", b"P", b"O"
 
 def write_piece(path: Path, header: bytes, make: Callable[[Callable[[Packet], None]], Outcome]) -> Outcome:
     """`make` is given a function that takes each packet. The piece appears under its name only when it is whole."""
-    partial = path.with_suffix(".partial")
+    partial = path.with_suffix(f".{secrets.token_hex(4)}{PARTIAL}")  # a worker that was given up may still be writing
     try:
         with partial.open("wb") as file:
 

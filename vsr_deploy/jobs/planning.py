@@ -15,6 +15,7 @@ from vsr_deploy.jobs.job import FORMAT, Job, Network, Segment
 from vsr_deploy.jobs.options import Listener, Options, Progress
 from vsr_deploy.jobs.places import Destination, Origin
 from vsr_deploy.jobs.sizes import output_size, wanted_scale
+from vsr_deploy.jobs.threads import encoder_threads
 from vsr_deploy.loading import Loaded, load
 from vsr_deploy.scheduler import Chunking
 from vsr_deploy.video import formats
@@ -31,7 +32,9 @@ from vsr_deploy.video.survey import Survey, survey
 
 WARM_UP = 10  # frames, for recurrent state
 _FILTER_CONTEXT = 14  # frames before the warm-up, for the deinterlacer, a 3:2 cycle and the cut detector
-_SEGMENTS, _SEGMENT_FRAMES = 12, (100, 500)  # by default: so many segments, of a length within these bounds
+# The default length of a segment, by the video's length, both in frames. Each border costs a warm-up, so a short video
+# has only the four segments that make resuming worth while.
+_VIDEO_FRAMES, _SEGMENT_FRAMES = (400, 1000, 3000, 6000), (100, 250, 250, 500)
 _MOST_SEGMENTS = 100_000
 _SCAN_NOTES = {
     "interlaced": "The video is interlaced, {order} field first: deinterlacing it, a frame for each field",
@@ -55,7 +58,8 @@ def plan(
     has_streams = not (pipe or origin.pictures)
     cargo = plan_cargo(source, destination.container, options.drop_unsupported) if has_streams else Cargo()
     size = source.largest if source.turn.transpose and not encoding.display_matrix else source.largest[::-1]
-    chunking, tile, warnings = memory.fit(memory.Estimate(upscaler, *size, encoding), options.tile, options.max_memory)
+    estimate = memory.Estimate(upscaler, *size, encoding)
+    chunking, tile, warnings = memory.fit(estimate, options.tile, options.max_memory)
     before, after = _reach(upscaler.manifest, chunking)
     backend, announcement = upscaler.backend, loaded.announcement()
     network = Network(
@@ -68,6 +72,7 @@ def plan(
         tile,
         before,
         after,
+        round(estimate(chunking, tile)),
     )
     start = source.start + (options.start or 0)
     end = None if options.duration is None else start + options.duration
@@ -118,9 +123,11 @@ def _encoding(source: Source, destination: Destination, options: Options, loaded
     size, aspect = output_size(
         source, options, manifest.scale, container, container in ("y4m", "pictures") or name == "ffv1"
     )
+    on_gpu = loaded.upscaler.backend.device.startswith("cuda")
 
     def tried(codec: str) -> Encoding:
         encoding = formats.choose_encoding(source, container, codec, size, aspect, options.crf, options.encoder_preset)
+        encoding = replace(encoding, threads=encoder_threads(encoding, on_gpu))
         Encoder(encoding)
         return encoding
 
@@ -128,7 +135,7 @@ def _encoding(source: Source, destination: Destination, options: Options, loaded
         raise InputError(
             f"{source.file} has a colour matrix with no conversion to RGB: use --model general, to a video"
         )
-    if loaded.upscaler.backend.device.startswith("cuda") and name in ("h264", "hevc") and not asked and not source.hdr:
+    if on_gpu and name in ("h264", "hevc") and not asked and not source.hdr:
         with suppress(OutputError, UsageError):
             return tried(f"{name}_nvenc")
     return tried(name)
@@ -191,7 +198,7 @@ def _count(job: Job, found: Survey, first: int, last: int, destination: Destinat
             float(found.times[last - 1] - found.times[first] + job.source.frame_ticks) / job.source.ticks_per_second
         )
         return max(min(round(seconds / options.segment_seconds), frames, _MOST_SEGMENTS), 1)
-    return max(round(frames / np.clip(frames / _SEGMENTS, *_SEGMENT_FRAMES)), 1)
+    return max(round(frames / np.interp(frames, _VIDEO_FRAMES, _SEGMENT_FRAMES)), 1)
 
 
 def _segments(job: Job, found: Survey, first: int, last: int, count: int) -> Iterator[Segment]:

@@ -5,11 +5,14 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import groupby
+from pathlib import Path
 
 import numpy as np
 
 from vsr_deploy.jobs.job import Job, Outcome, Segment
 from vsr_deploy.jobs.threads import read_ahead, work_behind
+from vsr_deploy.jobs.workspace import MODEL
+from vsr_deploy.loading import ModelRequest, Say, load
 from vsr_deploy.scheduler import Chunking
 from vsr_deploy.upscaler import Upscaler
 from vsr_deploy.video.converting import Converter, Picture
@@ -25,6 +28,13 @@ READ_AHEAD, WRITE_BEHIND = 4, 2  # frames in each queue
 class Hooks:
     check: Callable[[], None] = lambda: None  # raises to stop the work
     frame_done: Callable[[], None] = lambda: None
+
+
+def stored_upscaler(job: Job, folder: Path, trust_engine: bool, say: Say | None = None) -> Upscaler:
+    """The model of the job that is stored in `folder`."""
+    network = job.network
+    request = ModelRequest(str(folder / MODEL), network.backend, network.device, network.precision, trust_engine)
+    return load(request, say=say).upscaler
 
 
 def upscale_segment(

@@ -6,10 +6,12 @@ out.mp4.vsr-job/
     job.json
     model/            a copy, so that an upgrade or a new export can't change the rest of the video
     000000.piece ...
+    run-<token>/      the inbox of a run's workers
 """
 
 import hashlib
 import os
+import secrets
 import shutil
 import sys
 from collections.abc import Iterator
@@ -26,7 +28,8 @@ from vsr_deploy.jobs.job import FORMAT, Job
 from vsr_deploy.jobs.places import WORK_SUFFIX, Destination
 
 _LOCK, _JOB, _PUBLISHING = "lock", "job.json", "publishing"
-_SPENT = ".spent"
+MODEL, PARTIAL = "model", ".partial"
+_SPENT, _INBOX = ".spent", "run-"
 _LONGEST_NAME = 200  # bytes; file systems take 255
 
 
@@ -42,9 +45,18 @@ def sync(path: Path) -> None:
     else:
         with path.open("r+b") as file:
             os.fsync(file.fileno())
+            if sys.platform == "darwin":  # where fsync stops at the drive's own cache
+                import fcntl
+
+                with suppress(OSError):
+                    fcntl.fcntl(file, fcntl.F_FULLFSYNC)
 
 
-def _read_job(folder: Path) -> Job | None:
+def piece_name(index: int) -> str:
+    return f"{index:06}.piece"
+
+
+def read_job(folder: Path) -> Job | None:
     with suppress(OSError, msgspec.DecodeError):
         job = msgspec.json.decode((folder / _JOB).read_bytes(), type=Job)
         return job if job.format == FORMAT else None
@@ -55,26 +67,26 @@ class Workspace:
     def __init__(self, root: Path, request: dict[str, str]) -> None:
         self.root, self._request = root, request
         self.folder = root / hashlib.sha256(msgspec.json.encode(request, order="sorted")).hexdigest()[:16]
-        self.model = self.folder / "model"
+        self.model = self.folder / MODEL
         self.succeeded = False
 
     def piece(self, index: int) -> Path:
-        return self.folder / f"{index:06}.piece"
+        return self.folder / piece_name(index)
 
     def stored_job(self) -> Job | None:
-        job = _read_job(self.folder)
+        job = read_job(self.folder)
         return job if job and job.request == self._request else None
 
     def changes(self) -> list[str]:
         """How this run differs from the latest other one that has left work here."""
         others = [piece.parent for piece in self.root.glob("*/*.piece") if piece.parent != self.folder]
-        job = _read_job(max(others, key=lambda folder: folder.stat().st_mtime)) if others else None
+        job = read_job(max(others, key=lambda folder: folder.stat().st_mtime)) if others else None
         names = {*self._request, *job.request} if job else ()
         return sorted(name for name in names if job and job.request.get(name) != self._request.get(name))
 
     def store(self, job: Job, bundle: Bundle) -> None:
         for folder in self.root.iterdir():
-            other = _read_job(folder)
+            other = read_job(folder)
             if folder == self.folder or (other and other.request["the input"] != self._request["the input"]):
                 shutil.rmtree(folder)
         self.model.mkdir(parents=True)
@@ -85,6 +97,22 @@ class Workspace:
         write_whole(self.folder / _JOB, encode_record(job))
         for folder in self.folder, self.root, self.root.parent:
             sync(folder)
+
+    def sweep(self) -> None:
+        """Remove what a killed run has left half done. Any worker of that run stops as its inbox goes."""
+        for inbox in self.root.glob(f"*/{_INBOX}*"):
+            _discard(inbox)
+        for file in self.root.glob(f"*/*{PARTIAL}"):
+            file.unlink()
+
+    @contextmanager
+    def inbox(self) -> Iterator[Path]:
+        folder = self.folder / f"{_INBOX}{secrets.token_hex(8)}"
+        folder.mkdir()
+        try:
+            yield folder
+        finally:
+            _discard(folder)
 
     @property
     def was_publishing(self) -> bool:
@@ -155,6 +183,7 @@ def open_workspace(destination: Destination, request: dict[str, str]) -> Iterato
         raise OutputError(f"{destination.path} can't be written in its folder: {error.strerror}") from None
     workspace = Workspace(root, request)
     try:
+        workspace.sweep()
         yield workspace
     finally:
         for folder in (child for child in list(root.iterdir()) if child.is_dir()):

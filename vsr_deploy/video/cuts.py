@@ -6,7 +6,8 @@ the contrast, and a pan, which changes only the position, leave them alike. Afte
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from itertools import chain, product
+from functools import cached_property, lru_cache
+from itertools import chain, pairwise, product
 from typing import TypeVar
 
 import numpy as np
@@ -14,7 +15,7 @@ import numpy as np
 Item = TypeVar("Item")
 
 REACH = 3  # frames looked at on each side: a flash of up to two frames is no cut
-_SIDE = 48
+_SIDE, _LONGEST_SIDE = 48, 256  # of a thumbnail
 _FLAT = 0.004**2  # detail below this variance is noise
 _ALIKE = 0.5
 _LEAST_CHANGE = 0.02
@@ -26,63 +27,62 @@ class _Thumbnail:
         luma = planes[len(planes) // 2]
         self.shape = luma.shape
         size = max(round((luma.size**0.5) / _SIDE), 1)
-        down, across = (min(size, side) for side in luma.shape)
+        down, across = (min(max(size, -(-side // _LONGEST_SIDE)), side) for side in luma.shape)
         height, width = luma.shape[0] // down, luma.shape[1] // across
-        rows = luma[: height * down, : width * across].reshape(height, down, -1).mean(axis=1)
-        self.small = rows.reshape(height, width, across).mean(axis=2)
+        rows = luma[: height * down, : width * across].reshape(height, down, -1).sum(axis=1)
+        self.small = rows.reshape(height, width, across) @ np.full(across, 1 / (down * across), np.float32)
         # A difference of two blurs: layout alone is shared by many shots, and the finest detail doesn't survive a pan.
-        fine = _blurred(self.small)
-        self.detail = fine - _blurred(_blurred(_blurred(fine)))
-        self.variance = float(np.square(self.detail).mean())
+        fine, coarse = (_blur(height, times) @ self.small @ _blur(width, times) for times in (1, 4))
+        self.detail = fine - coarse
+        self.variance = float(np.vdot(self.detail, self.detail)) / self.detail.size
+
+    @cached_property
+    def spectrum(self) -> np.ndarray:
+        return np.fft.rfft2(self.detail, [2 * side for side in self.detail.shape])
 
 
-def _blurred(plane: np.ndarray) -> np.ndarray:
-    for _ in range(2):
-        padded = np.concatenate([plane[:1], plane, plane[-1:]])
-        plane = (0.25 * (padded[:-2] + padded[2:]) + 0.5 * plane).T
-    return plane
+@lru_cache(16)
+def _blur(side: int, times: int) -> np.ndarray:
+    """The symmetric matrix of a [1, 2, 1] filter, applied so many times, with the edges repeated."""
+    padded = np.pad(np.eye(side, dtype=np.float32), ((1, 1), (0, 0)), mode="edge")
+    return np.linalg.matrix_power(0.25 * (padded[:-2] + padded[2:]) + 0.5 * padded[1:-1], times)
 
 
-def _likeness(one: _Thumbnail, other: _Thumbnail) -> float:
+def _likeness(one: _Thumbnail, other: _Thumbnail, enough: float = 0.9) -> float:
+    """Shifts are searched only if the frames aren't alike `enough` as they lie."""
     if one.shape != other.shape:
         return 0.0
     scale = ((one.variance + _FLAT) * (other.variance + _FLAT)) ** 0.5
-    unshifted = (float((one.detail * other.detail).mean()) + _FLAT) / scale
-    if unshifted > 0.9:
+    unshifted = (float(np.vdot(one.detail, other.detail)) / one.detail.size + _FLAT) / scale
+    if unshifted > enough:
         return unshifted
     height, width = one.detail.shape
-    size = 2 * height, 2 * width
-    sums = np.fft.irfft2(np.fft.rfft2(one.detail, size) * np.fft.rfft2(other.detail, size).conj(), size)
+    sums = np.fft.irfft2(one.spectrum * other.spectrum.conj(), (2 * height, 2 * width))
     down, across = (np.abs(np.fft.fftfreq(2 * side, 1 / (2 * side))) for side in (height, width))
     overlap = np.outer(height - down, width - across)
     return (float((sums / np.maximum(overlap, 0.7 * height * width)).max()) + _FLAT) / scale
 
 
-def _is_cut(before: list[_Thumbnail], after: list[_Thumbnail], steps: list[float], step: float) -> bool:
-    """`step` is the likeness across the border in question, and `steps` are those of the borders around it."""
+def _is_cut(before: list[_Thumbnail], after: list[_Thumbnail]) -> bool:
+    """The cheapest tests come first, and settle nearly every frame."""
     if before[-1].shape != after[0].shape:
         return True
+    step = _likeness(before[-1], after[0], _ALIKE)
     if step > _ALIKE or np.abs(before[-1].small - after[0].small).mean() < _LEAST_CHANGE:
         return False
+    steps = [_likeness(*pair) for pair in chain(pairwise(before), pairwise(after))]
     if steps and step > _STANDS_OUT * float(np.median(steps)):  # noise or wild motion: no frame is like the next
         return False
-    return all(_likeness(one, other) <= _ALIKE for one, other in product(before, after))
+    return all(_likeness(one, other, _ALIKE) <= _ALIKE for one, other in product(before[-REACH:], after))
 
 
 def mark_cuts(items: Iterable[Item], planes: Callable[[Item], np.ndarray]) -> Iterator[tuple[Item, bool]]:
     """Each item, and whether a new shot begins with it. `planes` gives its picture, from 0 to 1."""
-    past: deque[tuple[_Thumbnail, float | None]] = deque(maxlen=REACH)
-    coming: deque[tuple[Item, _Thumbnail, float | None]] = deque()
-    latest = None
+    past: deque[_Thumbnail] = deque(maxlen=REACH + 1)
+    coming: deque[tuple[Item, _Thumbnail]] = deque()
     for entry in chain(((item,) for item in items), [()] * REACH):
-        for item in entry:
-            thumbnail = _Thumbnail(planes(item))
-            coming.append((item, thumbnail, _likeness(latest, thumbnail) if latest else None))
-            latest = thumbnail
+        coming.extend((item, _Thumbnail(planes(item))) for item in entry)
         if coming and (len(coming) == REACH or not entry):
-            after = [waiting[1] for waiting in coming]
-            item, thumbnail, step = coming.popleft()
-            around = [*(seen[1] for seen in past), *(waiting[2] for waiting in coming)]
-            steps = [other for other in around if other is not None]
-            yield item, step is not None and _is_cut([seen for seen, _ in past], after, steps, step)
-            past.append((thumbnail, step))
+            after = [thumbnail for _, thumbnail in coming]
+            yield coming.popleft()[0], bool(past) and _is_cut(list(past), after)
+            past.append(after[0])

@@ -1,6 +1,5 @@
 """The containers and codecs that can be written, and which of them suits a source."""
 
-import os
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -84,7 +83,7 @@ class Encoding(Struct, frozen=True):
     display_matrix: tuple[int, ...]
     crf: float | None
     preset: str | None
-    threads: int  # the encoders' output depends on it
+    threads: int = 1  # the encoders' output depends on it
 
     @property
     def working_bytes(self) -> int:
@@ -192,7 +191,6 @@ def choose_encoding(
             display_matrix[index] = min(max(round(display_matrix[index] * factor), -(2**31)), 2**31 - 1)
     if name == "prores" and pixels.subsampling == "444" and preset not in _PRORES_PROFILES[4:]:
         preset = "4444"
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return Encoding(
         container,
         name,
@@ -206,7 +204,6 @@ def choose_encoding(
         tuple(display_matrix),
         codec.crf if crf is None else crf,
         preset or codec.preset,
-        min(cores, 8),
     )
 
 

@@ -30,13 +30,14 @@ def _basis() -> np.ndarray:
 
 
 _BASIS = _basis()
+_COMB_WEIGHTS = np.array([1, -1.5, -1.5, -1.5, -1.5], np.float32)  # the peak, less its surroundings
+_BLOCK_MEAN = np.full(_BLOCK, 1 / _BLOCK, np.float32)
 
 
 def _comb(top: np.ndarray, bottom: np.ndarray) -> float:
     """How much the weave of two fields' spectra combs, by blocks, so that one small moving thing counts."""
-    energy = np.square(top + bottom)
-    energy = energy.reshape(*energy.shape[:2], -1, _BLOCK).mean(axis=-1)
-    return float(np.maximum(energy[:, 0] - 1.5 * energy[:, 1:].sum(axis=1) - _NOISE, 0).mean())
+    excess = (_COMB_WEIGHTS @ np.square(top + bottom)).reshape(-1, _BLOCK) @ _BLOCK_MEAN
+    return float(np.maximum(excess - _NOISE, 0).sum()) / excess.size
 
 
 class FieldEvidence:

@@ -2,11 +2,12 @@
 
 import logging
 import os
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Literal, cast
+from typing import BinaryIO, Literal, cast
 
 import av
 import av.logging
@@ -23,6 +24,7 @@ _SEARCHES: dict[Search, dict[str, str]] = {
     "usual": {},
     "thorough": {"probesize": "100000000", "analyzeduration": "1800000000"},  # 100 MB, or half an hour
 }
+_SHARES_DESCRIPTORS = sys.platform != "win32"  # there, FFmpeg's C runtime need not be Python's
 _level_lock = threading.Lock()
 _levels: list[int] = []
 
@@ -45,8 +47,11 @@ def ffmpeg_log(level: int = av.logging.ERROR) -> Iterator[list[tuple[int, str, s
 
 def _open_descriptor(descriptor: int, search: Search) -> InputContainer:
     """FFmpeg gets no name that it could read as a protocol or a pattern, and may open nothing that the file names."""
-    options = {"fd": str(descriptor), "protocol_whitelist": "fd", **_SEARCHES[search]}
-    container = av.open("fd:", "r", container_options=options, metadata_errors="surrogateescape")
+    file: str | BinaryIO = "fd:"
+    options = {"fd": str(descriptor), "protocol_whitelist": "fd"}
+    if not _SHARES_DESCRIPTORS:
+        file, options = os.fdopen(descriptor, "rb", buffering=0, closefd=False), {"protocol_whitelist": "none"}
+    container = av.open(file, "r", container_options=options | _SEARCHES[search], metadata_errors="surrogateescape")
     container.flags &= ~_GUESS_TIMESTAMPS  # its guesses are in the wrong order where there are B-frames
     return container
 

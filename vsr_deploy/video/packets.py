@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from fractions import Fraction
+from functools import cache
 from typing import cast
 
 import av
@@ -38,6 +39,10 @@ def is_unknown_sound(stream: av.stream.Stream) -> bool:
     return isinstance(context, av.AudioCodecContext) and not (context.sample_rate and context.layout.nb_channels)
 
 
+def _facts(stream: av.stream.Stream) -> tuple[str, Fraction]:
+    return "cover" if is_cover(stream) else stream.type, stream.time_base or Fraction(1)
+
+
 class Demuxer:
     """Every packet gets a timestamp. Where the clock of a broadcast or DVD stream restarts, all streams move alike.
 
@@ -52,6 +57,8 @@ class Demuxer:
         self._may_jump = bool(container.format.flags & cast(int, av.format.Flags.ts_discont.value))
         # A program stream has no counters, so only a gap in its steady frame rate shows that FFmpeg passed over damage.
         self._skips_silently = container.format.name == "mpeg"
+        # PyAV makes these anew each time that it is asked, which is most of what a packet costs.
+        self._facts = cache(lambda index: _facts(container.streams[index]))
         self._shift = 0.0
         self._shifts: dict[int, float] = {}
         self._last: dict[int, float] = {}
@@ -66,7 +73,7 @@ class Demuxer:
                 except av.FFmpegError:
                     packets, failures, troubled = self.container.demux(), failures + 1, True
                     continue
-            troubled |= any(name == self.container.format.name for _, name, _ in lines)
+            troubled |= bool(lines) and any(name == self.container.format.name for _, name, _ in lines)
             if packet is None or not (packet.size or stamp(packet) is not None):
                 break
             before, failures = self.front, 0
@@ -88,12 +95,12 @@ class Demuxer:
             self._note_trouble(float(expected * packet.time_base), float(packet.dts * packet.time_base))
 
     def _retime(self, packet: av.Packet) -> None:
-        stream = packet.stream
-        if is_cover(stream):
+        stream, index = packet.stream, packet.stream_index
+        kind, time_base = self._facts(index)
+        if kind == "cover":
             packet.pts = packet.dts = 0
             return
-        index, time_base = stream.index, packet.time_base
-        continuous, shift_before = stream.type in ("video", "audio"), self._shifts.get(index)
+        continuous, shift_before = kind in ("video", "audio"), self._shifts.get(index)
         if stamp(packet) is None:
             packet.dts = self._next.get(index, round((self.front or 0) / time_base))
             self.retimed.add(index)
@@ -105,13 +112,13 @@ class Demuxer:
                 packet.dts = None if packet.dts is None else packet.dts + shift
                 self.retimed.add(index)
         length = packet.duration or 0
-        if not length and stream.type == "video":
+        if not length and kind == "video":
             length = max(round(1 / Fraction(stream.guessed_rate or _FALLBACK_RATE) / time_base), 1)
-        if self._skips_silently and stream.type == "video" and shift_before == self._shifts.get(index):
+        if self._skips_silently and kind == "video" and shift_before == self._shifts.get(index):
             self._note_gap(packet, length)
         self._next[index] = (stamp(packet) or 0 if packet.dts is None else packet.dts) + length
         if continuous:
-            end = seconds(packet) + length * time_base.numerator / time_base.denominator
+            end = ((stamp(packet) or 0) + length) * time_base.numerator / time_base.denominator
             self.front = end if self.front is None else max(self.front, end)
 
     def _follow_clock(self, index: int, time: float) -> None:

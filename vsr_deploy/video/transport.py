@@ -1,7 +1,7 @@
 """Losses in a transport stream that FFmpeg passes over without a word.
 
-A gap in a stream's times proves nothing, since the rate may vary. Nor does a jump of its packet counter, since recordings
-get joined. Where the two meet, something is lost.
+A gap in a stream's times proves nothing, since the rate may vary. Nor does a jump of its packet counter, since
+recordings get joined. Where the two meet, something is lost.
 """
 
 import math

@@ -1,0 +1,70 @@
+"""Upscaling frames that the caller holds as arrays, by the colour path and the scene cuts of a file's job."""
+
+from collections import deque
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+
+from vsr_deploy.bundle import Planes
+from vsr_deploy.errors import InputError
+from vsr_deploy.upscaler import Upscaler
+from vsr_deploy.video.converting import Picture, join_rgb, split_rgb
+from vsr_deploy.video.cuts import mark_cuts
+
+_FLOAT_WHITE = 65535  # floats pass through as 16 bits
+
+
+@dataclass
+class _Frame:
+    picture: Picture
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
+def _split(frame: np.ndarray, planes: Planes) -> _Frame:
+    array = np.asarray(frame)
+    shape, dtype = array.shape, array.dtype
+    if array.ndim not in (2, 3) or shape[2:] not in ((), (1,), (3,)) or not array.size:
+        raise InputError(f"a frame has the shape {shape}: give [height, width, 3] for RGB or [height, width] for grey")
+    if dtype.kind == "f":
+        if not -1 < array.min() <= array.max() < 2:
+            raise InputError(f"a frame of floats runs from {array.min():g} to {array.max():g}: scale it to 0 to 1")
+        array = np.rint(array.astype(np.float32).clip(0, 1) * _FLOAT_WHITE).astype(np.uint16)
+    elif dtype not in (np.uint8, np.uint16):
+        raise InputError(f"a frame holds {dtype}: give uint8, uint16, or floats from 0 to 1")
+    rgb = np.broadcast_to(array.reshape(*shape[:2], -1), (*shape[:2], 3))
+    return _Frame(split_rgb(rgb, planes), shape, dtype)
+
+
+def _joined(frame: _Frame, result: np.ndarray, scale: float) -> np.ndarray:
+    height, width = (max(round(side * scale), 1) for side in frame.shape[:2])
+    is_float = frame.dtype.kind == "f"
+    array = join_rgb(frame.picture, result, np.uint16 if is_float else frame.dtype, (width, height))
+    if frame.shape[2:] != (3,):
+        array = array[..., 1].reshape(height, width, *frame.shape[2:]).copy()
+    return (array / np.float32(_FLOAT_WHITE)).astype(frame.dtype) if is_float else array
+
+
+def upscale_arrays(frames: Iterable[np.ndarray], upscaler: Upscaler, scale: float) -> Generator[np.ndarray, None, None]:
+    waiting: deque[_Frame] = deque()
+    shot_number = 0
+
+    def shot_of(marked: tuple[_Frame, bool]) -> int:
+        nonlocal shot_number
+        shot_number += marked[1]
+        return shot_number
+
+    def inputs(shot: Iterable[tuple[_Frame, bool]]) -> Iterator[np.ndarray]:
+        for frame, _ in shot:
+            waiting.append(frame)
+            yield frame.picture.take_planes()
+
+    split = (_split(frame, upscaler.manifest.planes) for frame in frames)
+    with upscaler:
+        for _, shot in groupby(mark_cuts(split, lambda frame: frame.picture.planes), shot_of):
+            with closing(upscaler.upscale_shot(inputs(shot))) as results:
+                for result in results:
+                    yield _joined(waiting.popleft(), result, scale)
