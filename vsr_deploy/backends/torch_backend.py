@@ -49,6 +49,10 @@ class TorchSession(Session[Tensor]):
     def download(self, handle: Tensor) -> np.ndarray:
         return handle.cpu().contiguous().numpy()
 
+    def synchronize(self) -> None:
+        if self.device.type == "cuda":
+            torch.cuda.synchronize(self.device)
+
     def run(self, stage: Stage, inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:
         with torch.inference_mode():
             return run_stage(self.functions[stage], *inputs)

@@ -139,6 +139,9 @@ class TensorRtSession(Session[Buffer]):
             self._checked(loaded.context.execute_async_v3(int(stream)), "run", stage)
         return outputs
 
+    def synchronize(self) -> None:
+        self.memory.drain()
+
     def close(self) -> None:
         if self.memory.streams:
             self.memory.drain()

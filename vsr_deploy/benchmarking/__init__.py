@@ -1,0 +1,1 @@
+"""`benchmark`: how fast a model runs here, and where its time goes."""

@@ -1,0 +1,125 @@
+"""`vsr-deploy benchmark`."""
+
+import os
+import re
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from vsr_deploy.cli.console import Console, table, with_console
+from vsr_deploy.cli.options import BACKEND_HELP, COMPLETE_BACKEND, COMPLETE_DEVICE, COMPLETE_MODEL, COMPLETE_PRECISION
+from vsr_deploy.errors import UsageError
+
+if TYPE_CHECKING:
+    from vsr_deploy.benchmarking.measuring import Measurement
+    from vsr_deploy.benchmarking.streaming import Spread
+
+_LEAST_SIDE, _MOST_SIDE = 16, 4096
+_COUNT = click.IntRange(1, 100_000)
+
+
+def _input_size(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"([0-9]{1,4})[x×]([0-9]{1,4})", text.lower())
+    width, height = map(int, match.groups()) if match else (0, 0)
+    if not (_LEAST_SIDE <= min(width, height) <= max(width, height) <= _MOST_SIDE):
+        raise UsageError(f"--size takes sides from {_LEAST_SIDE} to {_MOST_SIDE}, such as 320x180, not {text!r}")
+    return width, height
+
+
+@click.command()
+@click.option(
+    "--model",
+    "models",
+    multiple=True,
+    metavar="NAME|PATH",
+    shell_complete=COMPLETE_MODEL,
+    help="A shipped name, a bundle, an engine or an ONNX file. Default: as for upscale.",
+)
+@click.option("--size", "sizes", multiple=True, metavar="WxH", help="The input's size. Default: 320x180.")
+@click.option(
+    "--backend", "backends", multiple=True, metavar="NAME", shell_complete=COMPLETE_BACKEND, help=BACKEND_HELP
+)
+@click.option(
+    "--precision",
+    "precisions",
+    multiple=True,
+    metavar="fp32|bf16|fp16|int8",
+    shell_complete=COMPLETE_PRECISION,
+    help="Default: the engine's, else the fastest.",
+)
+@click.option("--device", shell_complete=COMPLETE_DEVICE, help="cpu, cuda, or cuda:N.")
+@click.option("--scale", type=click.IntRange(1, 16), help="Which of a shipped model's scales. Default: as for upscale.")
+@click.option("--codec", metavar="NAME", default="h264", show_default=True, help="The encoder to time.")
+@click.option("--encoder-preset", metavar="NAME", help="Its speed. Default: as for upscale.")
+@click.option("--frames", type=_COUNT, metavar="N", default=24, show_default=True, help="The frames in a round.")
+@click.option("--rounds", type=_COUNT, metavar="N", default=3, show_default=True, help="They follow a warm-up.")
+@click.option("--trust-engine", is_flag=True, help="Load compiled stages that you didn't build yourself.")
+@with_console
+def benchmark(console: Console, sizes: tuple[str, ...], frames: int, rounds: int, **chosen: Any) -> None:
+    """Measure frames a second, latency and memory on this machine, and where the time goes.
+
+    --model, --size, --backend and --precision may each be repeated. Every combination is measured.
+
+    \b
+    Examples:
+      vsr-deploy benchmark --model fast --model general
+      vsr-deploy benchmark --size 640x360 --backend tensorrt --precision fp16 --precision int8
+    """
+    input_sizes = [_input_size(size) for size in sizes or ["320x180"]]
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as in upscale
+    from vsr_deploy.benchmarking.running import Plan, run_benchmark
+    from vsr_deploy.benchmarking.streaming import Effort
+
+    with console.progress("Measuring") as show:
+        done = run_benchmark(Plan(input_sizes, effort=Effort(frames, rounds), **chosen), console.say, show)
+    for warning in done.warnings:
+        console.warn(warning)
+    header = "model", "input", "backend", "precision", "fps (range)", "latency, ms (range)", "peak memory"
+    parts = [done.machine.describe(), *map(_breakdown, done.results), table(header, map(_summary, done.results))]
+    console.result(asdict(done), "\n\n".join(parts))
+
+
+def _figure(value: float) -> str:
+    """Three digits, or all of the whole number."""
+    return f"{value:.{sum(value < limit for limit in (100, 10))}f}"
+
+
+def _ranged(spread: "Spread") -> str:
+    return f"{_figure(spread.median)} ({_figure(spread.lowest)}-{_figure(spread.highest)})"
+
+
+def _summary(result: "Measurement") -> tuple[str, ...]:
+    memory = f"{result.peak_memory_bytes / 1e6:.0f} MB" if result.peak_memory_bytes else "-"
+    if result.peak_gpu_memory_bytes is not None:
+        memory += f", GPU {result.peak_gpu_memory_bytes / 1e6:.0f} MB"
+    what = f"{result.model} ×{result.scale}", f"{result.width}x{result.height}", result.backend, result.precision
+    return *what, _ranged(result.fps), _ranged(result.latency_ms), memory
+
+
+def _breakdown(result: "Measurement") -> str:
+    steps = [
+        ("decode", result.decode_ms, 0.0),
+        *((f"stage {stage.name}", stage.ms, stage.gflop) for stage in result.stages),
+        ("between stages", result.between_stages_ms, 0.0),
+        ("convert", result.convert_ms, 0.0),
+        (f"encode ({' '.join(filter(None, (result.codec, result.encoder_preset)))})", result.encode_ms, 0.0),
+    ]
+    total = sum(ms for _, ms, _ in steps)
+    rows = [
+        (name, _figure(ms), f"{ms / total:.0%}", *((_figure(gflop), _figure(1000 * gflop / ms)) if gflop else ("", "")))
+        for name, ms, gflop in steps
+    ]
+    rate = f"The convolutions run at {_figure(result.gflops)} GFLOP/s over all stages"
+    if result.peak_gflops:
+        rate += f": {result.gflops / result.peak_gflops:.0%} of the measured peak, {_figure(result.peak_gflops)}"
+    lines = [
+        f"{result.model} ×{result.scale} from {result.width}x{result.height}, in {result.precision} on "
+        f"{result.backend} {result.backend_version} ({result.gpu or result.device}), loaded in "
+        f"{result.loading_seconds:.1f} s",
+        table(("step", "ms a frame", "share", "GFLOP", "GFLOP/s"), [*rows, ("in turn", _figure(total), "", "", "")]),
+        f"{rate}.",
+    ]
+    if result.python_share is not None:
+        lines.append(f"The scheduler and Python take at most {result.python_share:.1%} of the network's time.")
+    return "\n".join(lines)
