@@ -88,8 +88,10 @@ def open_bundle(
     raise type(error)(f"{error}, the folder of a bundle or an engine, or an .onnx file")
 
 
-def choose_precision(backend: Backend, precision: str | None) -> Precision:
+def choose_precision(backend: Backend, precision: str | None, bundle: Bundle | None = None) -> Precision:
     available = backend.precisions()
+    if precision is None and bundle:
+        return backend.default_precision(bundle)
     if precision is not None and precision not in PRECISIONS:
         raise unknown_name("precision", precision, PRECISIONS)
     for candidate in available:
@@ -112,7 +114,7 @@ def _plan(bundle: Bundle, request: ModelRequest) -> tuple[Program, Backend]:
     fits = record and record.backend == backend.name and record.precision in backend.precisions()
     if record and fits and request.precision in (None, record.precision):
         return Program(bundle, record.precision, record, request.trust_engine), backend
-    return Program(bundle, choose_precision(backend, request.precision)), backend
+    return Program(bundle, choose_precision(backend, request.precision, bundle)), backend
 
 
 def _runnable(program: Program, backend: Backend, say: Say) -> Program:

@@ -1,17 +1,16 @@
 """Each C kernel against its plain twin in PyTorch, gradients included."""
 
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from functools import partial
 
 import numpy as np
 import pytest
 import torch
 
-from tests.support import unavailable
 from vsr_deploy.exporting.checking import panning_clip
 from vsr_deploy.kernels import convolutions
 from vsr_deploy.kernels.calls import plan
-from vsr_deploy.kernels.library import compilers, library
+from vsr_deploy.kernels.team import Team
 from vsr_deploy.models import cells
 from vsr_deploy.models.fast_convolution import convolve
 from vsr_deploy.models.flow import LucasKanade
@@ -23,11 +22,8 @@ each_scale = pytest.mark.parametrize("scale", [4, 2])
 
 
 @pytest.fixture(autouse=True)
-def compiled():
+def seeded():
     torch.manual_seed(0)
-    if not compilers():
-        unavailable("the kernels need a C compiler")
-    assert library()
 
 
 def assert_twins(kernel, plain, *inputs, tolerance=1e-4, shapes=()):
@@ -73,7 +69,7 @@ def test_pair(height, width):
 
 
 @pytest.mark.parametrize(("height", "width"), [(1, 1), (5, 3), (21, 34)])
-@pytest.mark.parametrize(("inputs", "outputs", "slope"), [(16, 16, 0), (37, 32, 0.1), (32, 48, 1)])
+@pytest.mark.parametrize(("inputs", "outputs", "slope"), [(16, 16, 0), (37, 24, 0.1), (32, 43, 1)])
 def test_a_convolution_in_training(height, width, inputs, outputs, slope):
     layer, features = conv(inputs, outputs), torch.randn(2, inputs, height, width, requires_grad=True)
     skip, pull = torch.randn(2, 2, outputs, height, width)
@@ -94,9 +90,9 @@ def test_threads_share_a_convolution_without_changing_it(size):
         tensor.detach().contiguous().numpy() for tensor in (features, layer.weight.permute(2, 3, 1, 0), layer.bias)
     ]
     results = np.full((2, *skip.shape), np.nan, np.float32)
-    with ThreadPoolExecutor(2) as helpers:
-        for result, threads in zip(results, (1, 3), strict=True):
-            convolutions.convolve(*arrays, 0.2, skip.numpy(), result, helpers, threads)
+    for result, threads in zip(results, (1, 3), strict=True):
+        with closing(Team(threads)) as team:
+            convolutions.convolve(*arrays, np.full(16, 0.2, np.float32), skip.numpy(), result, team)
     np.testing.assert_array_equal(*results)
     np.testing.assert_allclose(results[0], expected.detach(), atol=1e-4)
 
@@ -117,6 +113,21 @@ def test_no_flow_leads_outside_the_picture(wild):
     np.testing.assert_allclose(outputs[1], 0.5, atol=1e-5)
 
 
+@pytest.mark.parametrize("wild", [np.nan, np.inf, -np.inf, 1e30])
+@pytest.mark.parametrize(("kernel", "outside"), [("sample_border", 1), ("sample_zeros", 0)])
+def test_no_grid_leads_outside_the_features(kernel, outside, wild):
+    inputs, output = [np.ones((1, 2, 3, 17), "f"), np.full((1, 1, 1, 2), wild, "f")], np.empty((1, 1, 1, 17), "f")
+    plan(kernel, [array.shape for array in inputs]).run(inputs, [output])
+    assert (output == outside).all()
+
+
+@pytest.mark.parametrize(("kernel", "plain"), [("squash", torch.tanh), ("gelu", torch.nn.functional.gelu)])
+def test_activations(kernel, plain):
+    values, output = torch.cat([torch.linspace(-12, 12, 4001), torch.tensor([torch.nan])]), np.empty(4002, "f")
+    plan(kernel, [output.shape]).run([values.numpy()], [output])
+    np.testing.assert_allclose(output, plain(values), atol=2e-5, rtol=1e-5)
+
+
 @pytest.mark.parametrize(
     ("kernel", "inputs", "outputs"),
     [
@@ -128,6 +139,10 @@ def test_no_flow_leads_outside_the_picture(wild):
         ("align", [(1, 1, 4, 4)], ()),
         ("blend", [(1, 1, 16, 16), (1, 1, 16, 16), (1, 4, 4, 16)], ()),
         ("remember", [(4, 4, 16)], ()),
+        ("gelu", [(4, 4), (4, 4)], ()),
+        ("sample_zeros", [(1, 4, 4, 8), (1, 4, 4, 2)], ()),
+        ("sample_border", [(1, 0, 4, 16), (1, 4, 4, 2)], ()),
+        ("adaptive_filter", [(1, 4, 4, 16), (1, 4, 3, 8), (8, 9, 16), (9, 16), (16,)], ()),
     ],
 )
 def test_shapes_that_a_kernel_cannot_take_are_turned_down(kernel, inputs, outputs):

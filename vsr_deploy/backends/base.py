@@ -94,7 +94,10 @@ class Backend(ABC):
 
     @abstractmethod
     def precisions(self) -> tuple[Precision, ...]:
-        """What it can run on this device, the default first."""
+        """What it can run on this device, the usual default first."""
+
+    def default_precision(self, bundle: Bundle) -> Precision:
+        return self.precisions()[0]
 
     @abstractmethod
     def open(self, program: Program, height: int, width: int) -> Session: ...

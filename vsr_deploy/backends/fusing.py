@@ -1,23 +1,26 @@
 """Cutting a stage's graph where a C kernel can stand in for a part of it.
 
 Export names the values that enter and leave such a part `fused.<number>.<kernel>.in<i>` and `.out<i>`. The graph is
-whole without the kernels, so a runtime that knows nothing of them runs it as it is.
+whole without the kernels, so a runtime that knows nothing of them runs it as it is. Plain convolutions need no marks.
 """
 
 import re
 from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import onnx
 from onnx import helper
 
+from vsr_deploy.backends.channels_last import Kernel, Rewritten
 from vsr_deploy.backends.graphs import downstream
 
 _MARK = re.compile(r"fused\.(\d+)\.(\w+)\.(in|out)(\d)", re.ASCII)
+_MOST_GRAPHS = 24  # in a stage. Each is compiled apart, and its results go through memory.
 
 
 class Part(NamedTuple):
-    work: str | onnx.ModelProto  # a kernel's name, or a graph
+    work: Kernel | onnx.ModelProto
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
 
@@ -42,7 +45,7 @@ def _marked_parts(graph: onnx.GraphProto) -> dict[str, Part]:
     for name in sorted(name for node in graph.node for name in node.output):
         if match := _MARK.fullmatch(name):
             sides[match[1], match[2]][match[3]].append(name)
-    parts = [Part(kernel, tuple(side["in"]), tuple(side["out"])) for (_, kernel), side in sides.items()]
+    parts = [Part(Kernel(kernel), tuple(side["in"]), tuple(side["out"])) for (_, kernel), side in sides.items()]
     return {name: part for part in parts for name in part.outputs}
 
 
@@ -64,11 +67,32 @@ def _subgraph(model: onnx.ModelProto, nodes: list[onnx.NodeProto], outputs: list
     return Part(part, tuple(inputs), tuple(outputs))
 
 
-def cut(model: onnx.ModelProto) -> Parts | None:
-    """The graph as kernels and the graphs between them, or None if it marks no kernel."""
+def marked_kernels(graph: onnx.GraphProto) -> set[str]:
+    return {part.work.name for part in _marked_parts(graph).values() if isinstance(part.work, Kernel)}
+
+
+def cuts(model: onnx.ModelProto) -> Iterator[Parts]:
+    """The ways to run the graph as kernels and the graphs between them, the fastest first."""
     graph, marked = model.graph, _marked_parts(model.graph)
-    if not marked or any(item.HasField("g") for node in graph.node for item in node.attribute):
-        return None
+    if any(item.HasField("g") or item.graphs for node in graph.node for item in node.attribute):
+        return
+    rewritten = Rewritten(graph)
+    found = {
+        name: Part(rewritten.kernels[name], tuple(node.input), (name,))
+        for node in rewritten.nodes
+        for name in node.output
+        if name in rewritten.kernels
+    }
+    if found and (parts := _cut(model, rewritten.nodes, marked | found, rewritten.views)):
+        yield parts
+    if marked and (parts := _cut(model, graph.node, marked, set())):
+        yield parts
+
+
+def _cut(
+    model: onnx.ModelProto, given: Sequence[onnx.NodeProto], marked: dict[str, Part], views: set[str]
+) -> Parts | None:
+    graph = helper.make_graph(given, "", model.graph.input, model.graph.output)
     same: dict[str, str] = {}
     depth: dict[str, int] = defaultdict(int)  # twice the kernels that must run before a value is known, or one less
     nodes: list[onnx.NodeProto] = []
@@ -87,12 +111,14 @@ def cut(model: onnx.ModelProto) -> Parts | None:
             depth.update(dict.fromkeys(node.output, latest + latest % 2))
     outputs = tuple(same.get(value.name, value.name) for value in graph.output)
     inputs = {value.name for value in graph.input}
-    pictures = downstream(graph, inputs)  # sizes and constants are worked out again wherever they are needed
-    wanted, parts = set(outputs) - inputs, []
-    for now in range(max(depth.values()), -1, -1):
-        found = [kernel for kernel in kernels.values() if depth[kernel.outputs[0]] == now]
+    pictures = downstream(graph, inputs | set(marked)) - views  # all else is worked out again wherever it is needed
+    wanted, graphs, parts = set(outputs) - inputs, 0, []
+    for now in range(max(depth.values(), default=0), -1, -1):
+        found = [part for outputs, part in kernels.items() if depth[outputs[0]] == now and wanted.intersection(outputs)]
         if now % 2 == 0 and (made := sorted(name for name in wanted if depth[name] == now)):
             found.append(_subgraph(model, nodes, made, inputs | {name for name in pictures if depth[name] < now}))
+            if (graphs := graphs + 1) > _MOST_GRAPHS:
+                return None
         wanted.update(name for part in found for name in part.inputs if name not in inputs)
         parts += found
     return Parts(parts[::-1], outputs)

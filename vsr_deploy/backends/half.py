@@ -85,6 +85,20 @@ def to_half(model: onnx.ModelProto, kind: int = TensorProto.FLOAT16) -> None:
     replace_nodes(graph, nodes)
 
 
+def widen(model: onnx.ModelProto) -> None:
+    """Turn a graph from `to_half` into an FP32 one with the rounded weights, for a CPU that has no FP16."""
+    for weight in model.graph.initializer:
+        if weight.name.endswith(HALF):
+            weight.CopyFrom(numpy_helper.from_array(numpy_helper.to_array(weight).astype(np.float32), weight.name))
+    for node in model.graph.node:
+        if node.op_type == "Cast" and HALF in (
+            node.input[0].removeprefix(node.output[0]),
+            node.output[0].removeprefix(node.input[0]),
+        ):
+            node.op_type = "Identity"
+            del node.attribute[:]
+
+
 def _rounding(source: str, target: str) -> list[onnx.NodeProto]:
     """FP32 arithmetic that rounds to FP16. Runtimes drop a plain cast down and up again, as an optimisation.
 
@@ -106,9 +120,6 @@ def _rounding(source: str, target: str) -> list[onnx.NodeProto]:
 def emulate_fp16(model: onnx.ModelProto) -> None:
     """Turn a graph from `to_half` into an FP32 one that rounds and overflows after each operator, as a GPU does."""
     graph = model.graph
-    for weight in graph.initializer:
-        if weight.data_type == TensorProto.FLOAT16:
-            weight.CopyFrom(numpy_helper.from_array(numpy_helper.to_array(weight).astype(np.float32), weight.name))
     for name, value in ("shift", 2**13), ("floor", 0.75), ("overflow", 65520):
         graph.initializer.append(numpy_helper.from_array(np.array(value, np.float32), f"rounding.{name}"))
     nodes = []
@@ -122,6 +133,7 @@ def emulate_fp16(model: onnx.ModelProto) -> None:
         else:
             nodes.append(node)
     replace_nodes(graph, nodes)
+    widen(model)
 
 
 def program_graph(program: Program, stage: Stage) -> onnx.ModelProto:

@@ -1,59 +1,42 @@
 """The steps of a stage that the project's C kernels run."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from vsr_deploy.backends.base import cores, cpu_threads
-from vsr_deploy.backends.fusing import Part
-from vsr_deploy.backends.plain_layers import Layer, plain_layers
+from vsr_deploy.backends.channels_last import TO_CHANNELS_LAST, TO_PLANES, Kernel
 from vsr_deploy.kernels.calls import Shape, plan
 from vsr_deploy.kernels.convolutions import convolve
+from vsr_deploy.kernels.team import Team
 
 Run = Callable[[Sequence[np.ndarray], Sequence[np.ndarray]], None]  # from inputs into outputs
+_ORDERS = {"to_planes": TO_PLANES, "to_channels_last": TO_CHANNELS_LAST}
 
 
 class Step(NamedTuple):
-    run: Run
-    inputs: tuple[str, ...]
-    outputs: dict[str, Shape]
+    work: Run | list[int]  # a list makes a view of the input, with its axes in that order
+    shapes: tuple[Shape, ...]  # of the outputs
 
 
-class KernelSteps:
-    """Its threads end with `close`."""
+def kernel_step(kernel: Kernel, taken: Sequence[Shape], wanted: Sequence[Shape], team: Team) -> Step | None:
+    """None if the kernel can't take inputs of these shapes. `wanted` has the outputs' shapes, if they are known."""
+    name, constants = kernel
+    if order := _ORDERS.get(name):
+        return Step(order, (tuple(taken[0][axis] for axis in order),)) if [*map(len, taken)] == [4] else None
+    if name == "convolve" and constants:
+        return _convolution(taken, team, *constants)
+    if call := plan(name, [*taken, *(constant.shape for constant in constants)], wanted):
+        return Step(lambda inputs, outputs: call.run([*inputs, *constants], outputs, team), call.outputs)
+    return None
 
-    def __init__(self) -> None:
-        self._threads = cpu_threads() or cores()
-        self._helpers = ThreadPoolExecutor(max(self._threads - 1, 1), "vsr-kernel")
 
-    def for_part(self, part: Part, shapes: dict[str, Shape], promised: dict[str, Shape]) -> list[Step] | None:
-        """None if no kernel can run it. `shapes` has its inputs', and `promised` those of the stage's outputs."""
-        work, reads, writes = part
-        if not isinstance(work, str):
-            return self._for_layers(plain_layers(work.graph) or [], dict(shapes)) or None
-        wanted = [promised[name] for name in writes] if set(writes) <= set(promised) else ()
-        call = plan(work, [shapes[name] for name in reads], wanted)
-        if call is None or len(call.outputs) != len(writes):
-            return None
-        return [Step(call.run, reads, dict(zip(writes, call.outputs, strict=True)))]
+def _convolution(
+    taken: Sequence[Shape], team: Team, weights: np.ndarray, bias: np.ndarray, slopes: np.ndarray
+) -> Step | None:
+    def run(inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> None:
+        convolve(inputs[0], weights, bias, slopes, inputs[1] if inputs[1:] else None, outputs[0], team)
 
-    def _for_layers(self, layers: list[Layer], shapes: dict[str, Shape]) -> list[Step] | None:
-        steps = []
-        for layer in layers:
-            taken = shapes[layer.input]
-            shapes[layer.output] = made = (*taken[:3], len(layer.bias))
-            if taken[3:] != layer.weights.shape[2:3] or shapes[layer.skip or layer.output] != made:
-                return None
-            reads = (layer.input, layer.skip) if layer.skip else (layer.input,)
-            steps.append(Step(partial(self._convolve, layer), reads, {layer.output: made}))
-        return steps
-
-    def _convolve(self, layer: Layer, inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> None:
-        skip = inputs[1] if layer.skip else None
-        convolve(inputs[0], layer.weights, layer.bias, layer.slope, skip, outputs[0], self._helpers, self._threads)
-
-    def close(self) -> None:
-        self._helpers.shutdown()
+    made = *taken[0][:3], len(bias)
+    fits = taken[0][3:] == weights.shape[2:3] and all(skip == made for skip in taken[1:]) and min(made) > 0
+    return Step(run, (made,)) if fits else None

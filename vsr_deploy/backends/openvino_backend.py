@@ -10,16 +10,18 @@ import numpy as np
 import onnx
 
 from vsr_deploy.backends import compiled_cache, fusing
-from vsr_deploy.backends.base import Backend, HostSession, cpu_threads
-from vsr_deploy.backends.graphs import standard_graph
-from vsr_deploy.backends.half import program_graph, to_half
-from vsr_deploy.backends.kernel_steps import KernelSteps, Run, Step
+from vsr_deploy.backends.base import Backend, HostSession, cores, cpu_threads
+from vsr_deploy.backends.channels_last import Kernel
+from vsr_deploy.backends.graphs import read_graph, standard_graph
+from vsr_deploy.backends.half import program_graph, to_half, widen
+from vsr_deploy.backends.kernel_steps import Run, Step, kernel_step
 from vsr_deploy.backends.pool import Pool
-from vsr_deploy.bundle import Stage
+from vsr_deploy.bundle import Bundle, Stage
 from vsr_deploy.engine import Precision, Program
 from vsr_deploy.errors import BackendError, one_line
 from vsr_deploy.kernels.calls import Shape
 from vsr_deploy.kernels.library import library, why_missing
+from vsr_deploy.kernels.team import Team
 
 # With its telemetry package hidden, OpenVINO uses a stub that sends nothing.
 sys.modules["openvino_telemetry"] = None  # type: ignore[assignment]
@@ -44,12 +46,22 @@ class OpenVinoBackend(Backend):
         everywhere: tuple[Precision, ...] = "fp32", "fp16", "int8"
         return ("bf16", *everywhere) if "BF16" in self.capabilities else everywhere
 
+    def default_precision(self, bundle: Bundle) -> Precision:
+        """bf16 doubles the rate of multiplication, but the FP32 kernels need only a quarter of the multiplications."""
+        graphs = (read_graph(bundle.stage_file(stage), stage).graph for stage in bundle.manifest.stages)
+        has_choice = self.uses_kernels and self.precisions()[0] != "fp32"
+        runs_in_kernels = has_choice and any("align" in fusing.marked_kernels(graph) for graph in graphs)
+        return "fp32" if runs_in_kernels else self.precisions()[0]
+
     def arithmetic(self, precision: Precision) -> Precision:
         return self.precisions()[0] if precision == "fp16" and "FP16" not in self.capabilities else precision
 
     def runnable_graph(self, program: Program, stage: Stage) -> onnx.ModelProto:
-        if self.arithmetic(program.precision) != "bf16":
-            return program_graph(program, stage)
+        if (arithmetic := self.arithmetic(program.precision)) != "bf16":
+            model = program_graph(program, stage)
+            if (program.precision, arithmetic) == ("fp16", "fp32"):
+                widen(model)
+            return model
         model = standard_graph(program.bundle.stage_file(stage), stage)
         if not stage.full_precision:
             to_half(model, onnx.TensorProto.BFLOAT16)
@@ -79,8 +91,15 @@ class OpenVinoBackend(Backend):
         return OpenVinoSession(self, program, height, width)
 
 
+class _Move(NamedTuple):
+    work: Run | list[int]
+    reads: tuple[str, ...]
+    writes: tuple[str, ...]
+    done: set[str]  # nothing reads these afterwards
+
+
 class _Compiled(NamedTuple):
-    steps: list[Step]
+    moves: list[_Move]
     inputs: list[str]
     outputs: tuple[str, ...]
     shapes: dict[str, Shape]
@@ -99,18 +118,11 @@ def _inference(compiled: ov.CompiledModel) -> Run:
     return run
 
 
-def _done_with(compiled: _Compiled) -> list[list[str]]:
-    """For each step, the values that nothing reads after it."""
-    last = {name: index for index, step in enumerate(compiled.steps) for name in step.inputs}
-    passing = [name for name in last if name not in compiled.outputs]
-    return [[name for name in passing if last[name] == index] for index in range(len(compiled.steps))]
-
-
 class OpenVinoSession(HostSession):
     def __init__(self, backend: OpenVinoBackend, program: Program, height: int, width: int) -> None:
         super().__init__(program.bundle.manifest, height, width)
         self.stages: dict[str, _Compiled] = {}
-        self._pool, self._kernels = Pool(), KernelSteps()
+        self._pool, self._team = Pool(), Team(cpu_threads() or cores())
         for stage in program.bundle.manifest.stages:
             try:
                 self.stages[stage.name] = compiled = self._compile(backend, program, stage)
@@ -119,38 +131,45 @@ class OpenVinoSession(HostSession):
                     raise
                 raise BackendError(f"OpenVINO can't compile {program.graph_file(stage)}: {one_line(error)}") from None
             self.check_output_shapes(stage, [compiled.shapes[name] for name in compiled.outputs[: len(stage.outputs)]])
-        self._done_with = {name: _done_with(compiled) for name, compiled in self.stages.items()}
 
     def _compile(self, backend: OpenVinoBackend, program: Program, stage: Stage) -> _Compiled:
         model = backend.runnable_graph(program, stage)
         inputs = [value.name for value in model.graph.input]
         follows_casts = backend.arithmetic(program.precision) in ("bf16", "fp16") and not stage.full_precision
 
-        def on_openvino(part: fusing.Part, shapes: dict[str, Shape]) -> list[Step] | None:
-            if isinstance(part.work, str):
+        def step_for(part: fusing.Part, taken: list[Shape], wanted: list[Shape]) -> Step | None:
+            if isinstance(part.work, Kernel):
+                return kernel_step(part.work, taken, wanted, self._team)
+            compiled = backend.compile(part.work, taken, follows_casts)
+            is_plain = (
+                output.element_type == ov.Type.f32 and output.partial_shape.is_static for output in compiled.outputs
+            )
+            if part.work is not model and not all(is_plain):
                 return None
-            compiled = backend.compile(part.work, [shapes[name] for name in part.inputs], follows_casts)
-            if part.work is not model and any(output.element_type != ov.Type.f32 for output in compiled.outputs):
-                return None
-            made = zip(part.outputs, (tuple(output.shape) for output in compiled.outputs), strict=True)
-            return [Step(_inference(compiled), part.inputs, dict(made))]
+            return Step(_inference(compiled), tuple(tuple(output.shape) for output in compiled.outputs))
 
         def compile_parts(parts: fusing.Parts) -> _Compiled | None:
             shapes: dict[str, Shape] = {
                 name: self.shapes[read.tensor] for name, read in zip(inputs, stage.inputs, strict=True)
             }
             promised = {name: self.shapes[tensor] for name, tensor in zip(parts.outputs, stage.outputs, strict=False)}
-            steps = []
+            last_read = {name: part for part in parts.parts for name in part.inputs if name not in parts.outputs}
+            moves = []
             for part in parts.parts:
-                found = backend.uses_kernels and self._kernels.for_part(part, shapes, promised)
-                if not (found := found or on_openvino(part, shapes)):
+                wanted = [promised[name] for name in part.outputs] if set(part.outputs) <= set(promised) else []
+                step = step_for(part, [shapes[name] for name in part.inputs], wanted)
+                if step is None or len(step.shapes) != len(part.outputs):
                     return None
-                steps += found
-                shapes.update(pair for step in found for pair in step.outputs.items())
-            return _Compiled(steps, inputs, parts.outputs, shapes)
+                shapes.update(zip(part.outputs, step.shapes, strict=True))
+                done = {name for name in part.inputs if last_read.get(name) is part}
+                moves.append(_Move(step.work, part.inputs, part.outputs, done))
+            return _Compiled(moves, inputs, parts.outputs, shapes)
 
-        parts = fusing.cut(model) if backend.uses_kernels else None
-        compiled = (parts and compile_parts(parts)) or compile_parts(fusing.uncut(model))
+        for parts in fusing.cuts(model) if backend.uses_kernels else ():
+            with suppress(RuntimeError):  # if the graph itself is at fault, the whole of it fails too
+                if compiled := compile_parts(parts):
+                    return compiled
+        compiled = compile_parts(fusing.uncut(model))
         assert compiled
         return compiled
 
@@ -158,9 +177,13 @@ class OpenVinoSession(HostSession):
         compiled = self.stages[stage.name]
         values = dict(zip(compiled.inputs, inputs, strict=True))
         try:
-            for (run, reads, writes), done in zip(compiled.steps, self._done_with[stage.name], strict=True):
-                values.update((name, self._pool.empty(shape)) for name, shape in writes.items())
-                run([values[name] for name in reads], [values[name] for name in writes])
+            for work, reads, writes, done in compiled.moves:
+                if isinstance(work, list):
+                    values[writes[0]] = values[reads[0]].transpose(work)
+                else:
+                    values |= {name: self._pool.contiguous(values[name]) for name in reads}
+                    values |= {name: self._pool.empty(compiled.shapes[name]) for name in writes}
+                    work([values[name] for name in reads], [values[name] for name in writes])
                 for name in done:
                     del values[name]
         except RuntimeError as error:
@@ -169,5 +192,5 @@ class OpenVinoSession(HostSession):
 
     def close(self) -> None:
         self.stages.clear()
-        self._kernels.close()
+        self._team.close()
         self._pool = Pool()

@@ -25,3 +25,10 @@ class Pool:
         owner = np.frombuffer(memory, np.float32)
         weakref.finalize(owner, free.append, memory).atexit = False
         return owner.reshape(shape)
+
+    def contiguous(self, array: np.ndarray) -> np.ndarray:
+        if array.flags.c_contiguous:
+            return array
+        copy = self.empty(array.shape)
+        copy[...] = array
+        return copy

@@ -112,7 +112,7 @@ def _breakdown(result: "Measurement") -> str:
     ]
     rate = f"The convolutions run at {_figure(result.gflops)} GFLOP/s over all stages"
     if result.peak_gflops:
-        rate += f": {result.gflops / result.peak_gflops:.0%} of the measured peak, {_figure(result.peak_gflops)}"
+        rate += f": {result.gflops / result.peak_gflops:.0%} of a plain stack's {_figure(result.peak_gflops)}"
     lines = [
         f"{result.model} ×{result.scale} from {result.width}x{result.height}, in {result.precision} on "
         f"{result.backend} {result.backend_version} ({result.gpu or result.device}), loaded in "

@@ -119,7 +119,7 @@ def build_engine(
         raise UsageError("--calibration is for INT8: add --int8")
     source = open_bundle(os.fspath(bundle), say=lambda line: report(None, line)) if bundle else _newest_bundle()
     manifest, runtime = source.manifest, _choose_backend(backend, device, compute_capability)
-    chosen = choose_precision(runtime, precision)
+    chosen = choose_precision(runtime, precision, source)
     if max_size and manifest.fixed_size not in (None, max_size):
         raise UsageError(f"{manifest.name} takes one size only, and every frame is tiled to it: leave out --max-size")
     if max_size and min(max_size) < manifest.size_multiple:

@@ -1,24 +1,28 @@
 """Each kernel as a function of float32 arrays. C checks nothing, so every shape is checked here."""
 
 import ctypes
+import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from vsr_deploy.kernels.library import library
+from vsr_deploy.kernels.team import ALONE, Team
 
 CELL = 4
 PLANES = CELL * CELL
+LEAST_CHANNELS = 16  # of features: one vector of the widest kind
 
 Shape = tuple[int, ...]
 
 
-def call_c(name: str, sizes: Sequence[int], arrays: Sequence[np.ndarray | None], *between: ctypes.c_float) -> None:
+def call_c(name: str, sizes: Sequence[int], arrays: Sequence[np.ndarray | None]) -> None:
     if not all(array is None or (array.dtype == np.float32 and array.flags.c_contiguous) for array in arrays):
         raise ValueError(f"{name} takes contiguous float32 arrays")
     pointers = [ctypes.c_void_p(None if array is None else array.ctypes.data) for array in arrays]
-    getattr(library(), name)(*map(ctypes.c_ssize_t, sizes), *between, *pointers)
+    getattr(library(), name)(*map(ctypes.c_ssize_t, sizes), *pointers)
 
 
 class Call(NamedTuple):
@@ -29,12 +33,17 @@ class Call(NamedTuple):
     inputs: tuple[Shape, ...]
     outputs: tuple[Shape, ...]
     scratch: int = 0
+    units: int = 0  # of work that threads can share. The kernel's last two sizes are then a range of them.
 
-    def run(self, inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> None:
+    def run(self, inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray], team: Team = ALONE) -> None:
         arrays = [*inputs, *outputs]
         if tuple(array.shape for array in arrays) != self.inputs + self.outputs:
             raise ValueError(f"{self.name} takes {self.inputs} and gives {self.outputs}")
-        call_c(self.name, self.sizes, [*arrays, np.empty(self.scratch, np.float32)] if self.scratch else arrays)
+        if self.units:
+            pixels = outputs[0].size // LEAST_CHANNELS
+            team.share(lambda *part: call_c(self.name, (*self.sizes, *part), arrays), self.units, pixels)
+        else:
+            call_c(self.name, self.sizes, [*arrays, np.empty(self.scratch, np.float32)] if self.scratch else arrays)
 
 
 def clue_count(stride: int) -> int:
@@ -91,6 +100,23 @@ def _pair(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
     return Call("pair", (count * height, width), (_large(count, height, width),) * 5, (clues,))
 
 
+def _pointwise(name: str, inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
+    return Call(name, (), (inputs[0],), (inputs[0],), units=math.prod(inputs[0]))
+
+
+def _sample(name: str, inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
+    (_, height, width, channels), (_, rows, columns, _) = inputs
+    taken = (1, height, width, max(channels, LEAST_CHANNELS)), (1, rows, columns, 2)
+    return Call(name, (height, width, channels), taken, ((1, rows, columns, channels),), units=rows * columns)
+
+
+def _adaptive_filter(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
+    (_, height, width, channels), guides = inputs[0], inputs[1][-1]
+    features = 1, height, width, max(channels, LEAST_CHANNELS)
+    taken = features, (1, height, width, guides), (guides, 9, channels), (9, channels), (channels,)
+    return Call("adaptive_filter", (height, width, channels, guides), taken, (features,), units=height)
+
+
 _KERNELS: dict[str, Callable[[Sequence[Shape], Sequence[Shape]], Call]] = {
     "lucas_kanade": _lucas_kanade,
     "enlarge": _enlarge,
@@ -98,6 +124,9 @@ _KERNELS: dict[str, Callable[[Sequence[Shape], Sequence[Shape]], Call]] = {
     "blend": _blend,
     "remember": _remember,
     "pair": _pair,
+    "adaptive_filter": _adaptive_filter,
+    **{name: partial(_pointwise, name) for name in ("squash", "gelu")},
+    **{name: partial(_sample, name) for name in ("sample_border", "sample_zeros")},
 }
 
 
@@ -107,5 +136,9 @@ def plan(name: str, inputs: Sequence[Shape], outputs: Sequence[Shape] = ()) -> C
         call = _KERNELS[name](inputs, outputs)
     except (KeyError, IndexError, ValueError):
         return None
-    fits = call.inputs == tuple(inputs) and tuple(outputs) in ((), call.outputs) and min(call.sizes) > 0
+    fits = (
+        call.inputs == tuple(inputs)
+        and tuple(outputs) in ((), call.outputs)
+        and all(map(math.prod, call.inputs + call.outputs))
+    )
     return call if fits else None

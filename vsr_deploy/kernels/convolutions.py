@@ -1,20 +1,16 @@
 """The convolution kernels as functions of arrays: pictures [N, H, W, C], and weights [y, x, input, output]."""
 
-import ctypes
-from concurrent.futures import Executor
-from itertools import pairwise
-
 import numpy as np
 
-from vsr_deploy.kernels.calls import call_c
+from vsr_deploy.kernels.calls import LEAST_CHANNELS, call_c
+from vsr_deploy.kernels.team import ALONE, Team
 
 _TILE = 4
-_LEAST_SHARE = 4096  # pixels. Less work than this isn't worth another thread.
 
 
 def takes(weights: tuple[int, ...]) -> bool:
     """Whether the kernels take weights of this shape."""
-    return len(weights) == 4 and weights[:2] in ((1, 1), (3, 3)) and min(weights[2:]) >= 16 and weights[3] % 16 == 0
+    return len(weights) == 4 and weights[:2] in ((1, 1), (3, 3)) and min(weights[2:]) >= LEAST_CHANNELS
 
 
 def _tiles(pictures: np.ndarray) -> int:
@@ -23,41 +19,32 @@ def _tiles(pictures: np.ndarray) -> int:
 
 
 def _scratch(inputs: int, outputs: int) -> np.ndarray:
-    return np.empty(37 * (inputs + 48) * (outputs + 24), np.float32)
+    return np.empty(37 * (inputs + 48) * (outputs + 40), np.float32)
 
 
 def convolve(
     pictures: np.ndarray,
     weights: np.ndarray,
     bias: np.ndarray,
-    slope: float,
+    slopes: np.ndarray,
     skip: np.ndarray | None,
     result: np.ndarray,
-    helpers: Executor | None = None,
-    threads: int = 1,
+    team: Team = ALONE,
 ) -> None:
-    """`leaky_relu(convolution + bias, slope) + skip`, with zeros around the picture. Threads change no result."""
+    """`leaky_relu(convolution + bias, slopes) + skip`, with zeros around the picture. Threads change no result."""
     count, height, width, inputs = pictures.shape
     outputs = weights.shape[-1]
-    shapes = weights.shape[2], bias.shape, result.shape, result.shape if skip is None else skip.shape
-    if not takes(weights.shape) or shapes != (inputs, (outputs,), *2 * [(count, height, width, outputs)]):
+    shapes = weights.shape[2], bias.shape, slopes.shape, result.shape, result.shape if skip is None else skip.shape
+    if not takes(weights.shape) or shapes != (inputs, (outputs,), (outputs,), *2 * [(count, height, width, outputs)]):
         raise ValueError(f"weights of {weights.shape} can't make {result.shape} from {pictures.shape}")
     is_wide, pixels = len(weights) == 3, count * height * width
     name, sizes = ("convolve", (height, width)) if is_wide else ("mix_channels", ())
 
     def share(first: int, end: int) -> None:
-        arrays = pictures, weights, bias, skip, result, _scratch(inputs, outputs)
-        call_c(name, (*sizes, inputs, outputs, first, end), arrays, ctypes.c_float(slope))
+        arrays = pictures, weights, bias, slopes, skip, result, _scratch(inputs, outputs)
+        call_c(name, (*sizes, inputs, outputs, first, end), arrays)
 
-    shares = max(min(threads, pixels // _LEAST_SHARE), 1) if helpers else 1
-    whole = _tiles(pictures) if is_wide else pixels
-    own, *others = pairwise(whole * index // shares for index in range(shares + 1))
-    started = [(helpers.submit(share, *other), other) for other in others if helpers]
-    try:
-        share(*own)
-    finally:  # the arrays must outlive every thread that writes to them
-        for future, other in started:
-            share(*other) if future.cancel() else future.result()
+    team.share(share, _tiles(pictures) if is_wide else pixels, pixels)
 
 
 def weight_gradient(pictures: np.ndarray, of_result: np.ndarray) -> np.ndarray:

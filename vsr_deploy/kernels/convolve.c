@@ -1,6 +1,6 @@
 // Convolutions, channels last. A 3x3 one is Winograd's F(4x4, 3x3) (Lavin and Gray, 2016): a tile of 4x4 outputs takes
 // 36 multiplications for each pair of channels, where the plain sum takes 144.
-// Weights are [y, x, input, output]. There are at least 16 inputs, and the outputs are a multiple of 16.
+// Weights are [y, x, input, output]. There are at least 16 inputs and 16 outputs.
 #include "products.h"
 
 enum { TILE = 4, SPAN = 6, POINTS = SPAN * SPAN, GROUP = 24 };  // GROUP tiles are multiplied together
@@ -14,23 +14,25 @@ static const float G[SPAN][3] = {{1 / 4.f, 0, 0},
 
 typedef struct {
     idx height, width, inputs, outputs;
-    idx padded;                              // the inputs, with room for whole vectors and whole blocks of rows
+    idx padded, columns;                     // the inputs and the outputs, rounded up to whole vectors
     float *zeros, *weights, *taken, *given;  // the last three hold a matrix for each of the POINTS
 } Layer;
 
-// `scratch` holds (POINTS + 1) * (inputs + 24 + GROUP) * (outputs + GROUP) floats.
+static inline idx whole_vectors(idx channels) { return (channels + LANES - 1) / LANES * LANES; }
+
+// `scratch` holds (POINTS + 1) * (inputs + 24 + GROUP) * (outputs + 16 + GROUP) floats.
 static Layer layer_of(idx height, idx width, idx inputs, idx outputs, float* scratch) {
-    Layer layer = {height, width, inputs, outputs, (inputs + LANES - 1) / LANES * LANES, 0, 0, 0, 0};
+    Layer layer = {height, width, inputs, outputs, whole_vectors(inputs), whole_vectors(outputs), 0, 0, 0, 0};
     layer.weights = scratch + (-(size_t)scratch % 64) / sizeof(float);
-    layer.taken = layer.weights + POINTS * (layer.padded + ROWS) * outputs;
+    layer.taken = layer.weights + POINTS * (layer.padded + ROWS) * layer.columns;
     layer.given = layer.taken + POINTS * GROUP * layer.padded;
-    layer.zeros = layer.given + POINTS * GROUP * outputs;
-    memset(layer.taken, 0, (layer.zeros + inputs + outputs - layer.taken) * sizeof(float));
+    layer.zeros = layer.given + POINTS * GROUP * layer.columns;
+    memset(layer.weights, 0, (layer.zeros + inputs + outputs - layer.weights) * sizeof(float));
     return layer;
 }
 
 static inline float* weights_at(const Layer* layer, int point) {
-    return layer->weights + point * (layer->padded + ROWS) * layer->outputs;
+    return layer->weights + point * (layer->padded + ROWS) * layer->columns;
 }
 
 // The pixels of a tile's square, counted through the whole batch. -1 is outside the picture.
@@ -79,8 +81,7 @@ static void take_tile(const Layer* layer, const float* input, idx tile, float* t
     const float* sources[POINTS];
     locate(layer, tile, SPAN, pixels);
     for (int at = 0; at < POINTS; at++) sources[at] = pixels[at] < 0 ? layer->zeros : input + pixels[at] * inputs;
-    for (idx start = 0; start < inputs; start += LANES) {
-        idx channel = start + LANES <= inputs ? start : inputs - LANES;  // the last vector overlaps the one before
+    FOR_EACH_VECTOR(channel, inputs) {
         Lanes half[SPAN][SPAN], line[SPAN];
         for (int y = 0; y < SPAN; y++) {
             UNROLLED for (int x = 0; x < SPAN; x++) line[x] = AT(sources[y * SPAN + x] + channel);
@@ -90,18 +91,12 @@ static void take_tile(const Layer* layer, const float* input, idx tile, float* t
     }
 }
 
-// A leaky ReLU. NaN stays NaN.
-INLINE Lanes activated(Lanes value, float slope) {
-    Mask negative = value < 0;
-    return (Lanes)(((Mask)(slope * value) & negative) | ((Mask)value & ~negative));
-}
-
-static void give_tile(const Layer* layer, const float* given, idx tile, const float* bias, float slope,
+static void give_tile(const Layer* layer, const float* given, idx tile, const float* bias, const float* slopes,
                       const float* skip, float* output) {
-    idx pixels[TILE * TILE], outputs = layer->outputs, step = GROUP * outputs;
+    idx pixels[TILE * TILE], outputs = layer->outputs, step = GROUP * layer->columns;
     locate(layer, tile, TILE, pixels);
-    for (idx channel = 0; channel < outputs; channel += LANES) {
-        Lanes half[TILE][SPAN], line[TILE], offset = AT(bias + channel);
+    FOR_EACH_VECTOR(channel, outputs) {
+        Lanes half[TILE][SPAN], line[TILE], offset = AT(bias + channel), slope = AT(slopes + channel);
         for (int x = 0; x < SPAN; x++)
             output_transform(&AT(given + x * step + channel), SPAN * step / LANES, &half[0][x], SPAN);
         for (int y = 0; y < TILE; y++) {
@@ -119,21 +114,23 @@ static void give_tile(const Layer* layer, const float* given, idx tile, const fl
 
 static void transform_weights(const Layer* layer, const float* weights) {
     idx pairs = layer->inputs * layer->outputs;
-    for (idx at = 0; at < pairs; at += LANES) {
+    for (idx input = 0; input < layer->inputs; input++) FOR_EACH_VECTOR(output, layer->outputs) {
+        idx at = input * layer->outputs + output, to = input * layer->columns + output;
         UNROLLED for (int y = 0; y < SPAN; y++) {
             Lanes line[3] = {{0}};
             UNROLLED for (int x = 0; x < 3; x++)
                 UNROLLED for (int tap = 0; tap < 3; tap++)
                     line[x] += G[y][tap] * AT(weights + (3 * tap + x) * pairs + at);
             UNROLLED for (int x = 0; x < SPAN; x++)
-                AT(weights_at(layer, y * SPAN + x) + at) = G[x][0] * line[0] + G[x][1] * line[1] + G[x][2] * line[2];
+                AT(weights_at(layer, y * SPAN + x) + to) = G[x][0] * line[0] + G[x][1] * line[1] + G[x][2] * line[2];
         }
     }
 }
 
 // The tiles from `first` up to `end`. `skip` is added after the activation, and may be null.
-void convolve(idx height, idx width, idx inputs, idx outputs, idx first, idx end, float slope, const float* input,
-              const float* weights, const float* bias, const float* skip, float* output, float* scratch) {
+void convolve(idx height, idx width, idx inputs, idx outputs, idx first, idx end, const float* input,
+              const float* weights, const float* bias, const float* slopes, const float* skip, float* output,
+              float* scratch) {
     Layer layer = layer_of(height, width, inputs, outputs, scratch);
     transform_weights(&layer, weights);
     for (; first < end; first += GROUP) {
@@ -142,25 +139,31 @@ void convolve(idx height, idx width, idx inputs, idx outputs, idx first, idx end
             take_tile(&layer, input, first + tile, layer.taken + tile * layer.padded);
         for (int point = 0; point < POINTS; point++)
             multiply(layer.taken + point * GROUP * layer.padded, layer.padded, 1, weights_at(&layer, point), tiles,
-                     inputs, outputs, 0, layer.given + point * GROUP * outputs);
+                     inputs, layer.columns, 0, layer.given + point * GROUP * layer.columns);
         for (idx tile = 0; tile < tiles; tile++)
-            give_tile(&layer, layer.given + tile * outputs, first + tile, bias, slope, skip, output);
+            give_tile(&layer, layer.given + tile * layer.columns, first + tile, bias, slopes, skip, output);
     }
 }
 
 // The same for a 1x1 convolution, over the pixels from `first` up to `end`.
-void mix_channels(idx inputs, idx outputs, idx first, idx end, float slope, const float* input, const float* weights,
-                  const float* bias, const float* skip, float* output, float* scratch) {
-    float *sums = scratch, *last = scratch + ROWS * outputs;
+void mix_channels(idx inputs, idx outputs, idx first, idx end, const float* input, const float* weights,
+                  const float* bias, const float* slopes, const float* skip, float* output, float* scratch) {
+    idx columns = whole_vectors(outputs);
+    float *sums = scratch, *last = sums + ROWS * columns, *wide = last + ROWS * inputs;
+    memset(wide, 0, inputs * columns * sizeof(float));
+    for (idx row = 0; row < inputs; row++)
+        memcpy(wide + row * columns, weights + row * outputs, outputs * sizeof(float));
     for (; first < end; first += ROWS) {
         idx pixels = end - first < ROWS ? end - first : ROWS;
         const float* block = input + first * inputs;
         if (pixels < ROWS)
             block = memcpy(memset(last, 0, ROWS * inputs * sizeof(float)), block, pixels * inputs * sizeof(float));
-        multiply(block, inputs, 1, weights, ROWS, inputs, outputs, 0, sums);
+        multiply(block, inputs, 1, wide, ROWS, inputs, columns, 0, sums);
         for (idx pixel = 0; pixel < pixels; pixel++) {
-            for (idx channel = 0, at = (first + pixel) * outputs; channel < outputs; channel += LANES, at += LANES) {
-                Lanes value = activated(AT(sums + pixel * outputs + channel) + AT(bias + channel), slope);
+            FOR_EACH_VECTOR(channel, outputs) {
+                idx at = (first + pixel) * outputs + channel;
+                Lanes value = AT(sums + pixel * columns + channel) + AT(bias + channel);
+                value = activated(value, AT(slopes + channel));
                 if (skip) value += AT(skip + at);
                 AT(output + at) = value;
             }
@@ -169,9 +172,9 @@ void mix_channels(idx inputs, idx outputs, idx first, idx end, float slope, cons
 }
 
 static void pull_tile(const Layer* layer, const float* of_output, idx tile, float* given) {
-    idx pixels[TILE * TILE], outputs = layer->outputs, step = GROUP * outputs;
+    idx pixels[TILE * TILE], outputs = layer->outputs, step = GROUP * layer->columns;
     locate(layer, tile, TILE, pixels);
-    for (idx channel = 0; channel < outputs; channel += LANES) {
+    FOR_EACH_VECTOR(channel, outputs) {
         Lanes half[SPAN][TILE], line[TILE];
         for (int y = 0; y < TILE; y++) {
             UNROLLED for (int x = 0; x < TILE; x++) {
@@ -192,22 +195,25 @@ void convolve_adjoint(idx height, idx width, idx inputs, idx outputs, idx end, c
         idx tiles = end - first < GROUP ? end - first : GROUP;
         for (idx tile = 0; tile < tiles; tile++) {
             take_tile(&layer, input, first + tile, layer.taken + tile * layer.padded);
-            pull_tile(&layer, of_output, first + tile, layer.given + tile * outputs);
+            pull_tile(&layer, of_output, first + tile, layer.given + tile * layer.columns);
         }
         for (int point = 0; point < POINTS; point++)
-            multiply(layer.taken + point * GROUP * layer.padded, 1, layer.padded, layer.given + point * GROUP * outputs,
-                     inputs, tiles, outputs, first > 0, weights_at(&layer, point));
+            multiply(layer.taken + point * GROUP * layer.padded, 1, layer.padded,
+                     layer.given + point * GROUP * layer.columns, inputs, tiles, layer.columns, first > 0,
+                     weights_at(&layer, point));
     }
-    for (idx at = 0, pairs = inputs * outputs; at < pairs; at += LANES) {
+    for (idx row = 0; row < inputs; row++) FOR_EACH_VECTOR(channel, outputs) {
+        idx from = row * layer.columns + channel;
         Lanes sums[3][3] = {{{0}}};
         UNROLLED for (int y = 0; y < SPAN; y++) {
             UNROLLED for (int x = 0; x < 3; x++) {
                 Lanes line = {0};
                 UNROLLED for (int point = 0; point < SPAN; point++)
-                    line += G[point][x] * AT(weights_at(&layer, y * SPAN + point) + at);
+                    line += G[point][x] * AT(weights_at(&layer, y * SPAN + point) + from);
                 UNROLLED for (int tap = 0; tap < 3; tap++) sums[tap][x] += G[y][tap] * line;
             }
         }
-        for (int tap = 0; tap < 9; tap++) AT(of_weights + tap * pairs + at) = sums[tap / 3][tap % 3];
+        for (int tap = 0; tap < 9; tap++)
+            AT(of_weights + (tap * inputs + row) * outputs + channel) = sums[tap / 3][tap % 3];
     }
 }

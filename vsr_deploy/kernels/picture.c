@@ -4,20 +4,6 @@
 static const float RESIDUAL_GAIN = 0.25f, DARKEST = -0.1f, BRIGHTEST = 1.1f;
 enum { RUN = 64 };  // cells at a time, so that the arithmetic is one long loop on the stack
 
-// NaN stays NaN, so that the job's guard sees it.
-static inline float within(float value, float least, float most) {
-    value = value < least ? least : value;
-    return value > most ? most : value;
-}
-
-// Lambert's continued fraction, to within 1e-5. Unlike the library's, it vectorises.
-static inline float fast_tanh(float x) {
-    x = within(x, -6.3f, 6.3f);
-    float square = x * x;
-    return x * (34459425.f + square * (4729725 + square * (135135 + square * (990 + square)))) /
-           (34459425.f + square * (16216200 + square * (945945 + square * (13860 + square * 45))));
-}
-
 void enlarge(idx count, idx height, idx width, idx scale, const float* frame, float* up, float* scratch) {
     Scaling by = scaling_of(height, width, (int)scale, scratch);
     for (; count--; frame += height * width, up += height * scale * by.large) {

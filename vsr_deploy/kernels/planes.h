@@ -47,3 +47,17 @@ static inline void mix_columns(const float* row, idx width, int stride, const fl
         sum[x] = total;
     }
 }
+
+// NaN stays NaN, so that the job's guard sees it.
+static inline float within(float value, float least, float most) {
+    value = value < least ? least : value;
+    return value > most ? most : value;
+}
+
+// Lambert's continued fraction, to within 1e-5. Unlike the library's, it vectorises.
+static inline float fast_tanh(float x) {
+    x = within(x, -6.3f, 6.3f);
+    float square = x * x;
+    return x * (34459425.f + square * (4729725 + square * (135135 + square * (990 + square)))) /
+           (34459425.f + square * (16216200 + square * (945945 + square * (13860 + square * 45))));
+}

@@ -31,7 +31,8 @@ def _pictures(tensor: Tensor) -> np.ndarray:
 def _run(features: Tensor, weights: Tensor, bias: Tensor, slope: float = 1, skip: Tensor | None = None) -> Tensor:
     result = torch.empty(len(features), *features.shape[2:], len(bias))
     arrays = _pictures(features), weights.detach().contiguous().numpy(), bias.detach().numpy()
-    convolutions.convolve(*arrays, slope, None if skip is None else _pictures(skip), result.numpy())
+    slopes = np.full(len(bias), slope, np.float32)
+    convolutions.convolve(*arrays, slopes, None if skip is None else _pictures(skip), result.numpy())
     return result.permute(0, 3, 1, 2)
 
 
@@ -49,10 +50,9 @@ class _Native(torch.autograd.Function):
         pull = pull.contiguous(memory_format=torch.channels_last)
         if ctx.slope != 1:
             pull = torch.ops.aten.leaky_relu_backward(pull, result, ctx.slope, True)
-        of_features, inputs = None, features.shape[1]
+        of_features = None
         if ctx.needs_input_grad[0]:
-            turned = F.pad(weight.permute(2, 3, 0, 1).flip(0, 1), (0, -inputs % 16))
-            of_features = _run(pull, turned, torch.zeros(turned.shape[-1]))[:, :inputs]
+            of_features = _run(pull, weight.permute(2, 3, 0, 1).flip(0, 1), torch.zeros(features.shape[1]))
         of_weight = torch.from_numpy(convolutions.weight_gradient(_pictures(features), _pictures(pull)))
         of_bias = pull.permute(0, 2, 3, 1).flatten(0, 2).sum(0)
         return of_features, of_weight.permute(3, 2, 0, 1), of_bias, None, pull if ctx.needs_input_grad[4] else None

@@ -4,7 +4,9 @@ Its filters are nine times the size of what they filter, and the operator's own 
 changes their layout. Made and used one tap at a time, they are written once and read once. Needs no torch.
 """
 
+from collections.abc import Callable, Mapping
 from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 import onnx
@@ -15,14 +17,22 @@ from vsr_deploy.models.operator_bodies import ADAPTIVE_FILTER, DOMAIN
 Weights = dict[str, onnx.TensorProto]
 
 
+def attributes(node: onnx.NodeProto) -> dict[str, Any]:
+    return {attribute.name: helper.get_attribute_value(attribute) for attribute in node.attribute}
+
+
+def is_plain_convolution(node: onnx.NodeProto, side: int) -> bool:
+    """It is square, mixes all channels and keeps the picture's size."""
+    usual = {"auto_pad": b"NOTSET", "dilations": [1, 1], "group": 1, "kernel_shape": [side] * 2, "strides": [1, 1]}
+    return node.op_type == "Conv" and usual | {"pads": [0] * 4} | attributes(node) == usual | {"pads": [side // 2] * 4}
+
+
 def _fits(node: onnx.NodeProto, conv: onnx.NodeProto, weights: Weights) -> bool:
     """`conv` is a plain 1×1 convolution that makes a whole number of the node's kernels."""
-    if conv.op_type != "Conv" or len(conv.input) != 3 or not set(conv.input[1:]) <= weights.keys():
+    if not is_plain_convolution(conv, 1) or len(conv.input) != 3 or not set(conv.input[1:]) <= weights.keys():
         return False
     size, sides = node.attribute[0].i if node.attribute else 0, list(weights[conv.input[1]].dims)
-    plain = {"group": 1, "strides": [1, 1], "dilations": [1, 1], "kernel_shape": [1, 1], "pads": [0, 0, 0, 0]}
-    given = {attribute.name: helper.get_attribute_value(attribute) for attribute in conv.attribute}
-    return plain | given == plain and sides[2:] == [1, 1] and size % 2 == 1 and sides[0] % size**2 == 0 < sides[0]
+    return sides[2:] == [1, 1] and size % 2 == 1 and sides[0] % size**2 == 0 < sides[0]
 
 
 class _Writer:
@@ -36,11 +46,11 @@ class _Writer:
             self.graph.initializer.append(numpy_helper.from_array(np.ascontiguousarray(array), name))
         return name
 
-    def node(self, name: str, kind: str, *inputs: str, **attributes: object) -> str:
+    def node(self, name: str, kind: str, *inputs: str, **given: object) -> str:
         """Rounds of filtering share their weights and their shifted input, so a name is made only once."""
         if name not in self._made:
             self._made.add(name)
-            self.nodes.append(helper.make_node(kind, inputs, [name], name, **attributes))  # type: ignore[arg-type]
+            self.nodes.append(helper.make_node(kind, inputs, [name], name, **given))  # type: ignore[arg-type]
         return name
 
     def shifted(self, x: str, channels: int, size: int, top: int, left: int) -> str:
@@ -53,7 +63,7 @@ class _Writer:
 
     def filter(self, node: onnx.NodeProto, activation: onnx.NodeProto, conv: onnx.NodeProto, weights: Weights) -> None:
         size, total = node.attribute[0].i, None
-        slope = {attribute.name: attribute.f for attribute in activation.attribute}
+        slope = attributes(activation)
         for tap, (top, left) in enumerate(product(range(size), repeat=2)):
             parts = {
                 f"{name}.tap{tap}": numpy_helper.to_array(weights[name])[tap :: size**2] for name in conv.input[1:]
@@ -80,3 +90,30 @@ def tap_by_tap(graph: onnx.GraphProto) -> list[onnx.NodeProto]:
         else:
             writer.nodes.append(node)
     return writer.nodes
+
+
+class Filter(NamedTuple):
+    source: str
+    guide: str
+    weights: np.ndarray  # [guide's channel, tap, channel]
+    bias: np.ndarray  # [tap, channel]
+    slopes: np.ndarray
+
+
+def recognise_filter(
+    node: onnx.NodeProto, makers: Mapping[str, onnx.NodeProto], constant: Callable[[str], np.ndarray | None]
+) -> Filter | None:
+    """The 3×3 filter that `tap_by_tap` wrote out and ended with this sum, for a kernel that can do all taps at once."""
+    name, is_last, suffix = node.output[0].rpartition(".tap8.sum")
+    taps = [makers.get(f"{name}.tap{tap}.linear{suffix}") for tap in range(9)] if is_last else [None]
+    activation, term = (makers.get(f"{name}.tap0{part}{suffix}") for part in (".filters", ""))
+    shifted = makers.get(term.input[-1]) if term else None
+    padded = makers.get(shifted.input[0]) if shifted else None
+    arrays = [[constant(weight) for weight in tap.input[1:]] for tap in taps if tap]
+    if not (activation and padded and taps[0] and len(arrays) == 9) or f"{name}.tap9{suffix}" in makers:
+        return None
+    if any(len(pair) != 2 or pair[0] is None or pair[1] is None for pair in arrays):
+        return None
+    weights, bias = (np.stack(side) for side in zip(*arrays, strict=True))
+    slopes = np.full(bias.shape[1], attributes(activation).get("alpha", 0.01), np.float32)
+    return Filter(padded.input[0], taps[0].input[0], weights[..., 0, 0].transpose(2, 0, 1).copy(), bias, slopes)
