@@ -152,7 +152,9 @@ class OpenVinoSession(HostSession):
             shapes: dict[str, Shape] = {
                 name: self.shapes[read.tensor] for name, read in zip(inputs, stage.inputs, strict=True)
             }
-            promised = {name: self.shapes[tensor] for name, tensor in zip(parts.outputs, stage.outputs, strict=False)}
+            promised: dict[str, Shape] = {
+                name: self.shapes[tensor] for name, tensor in zip(parts.outputs, stage.outputs, strict=False)
+            }
             last_read = {name: part for part in parts.parts for name in part.inputs if name not in parts.outputs}
             moves = []
             for part in parts.parts:
