@@ -100,20 +100,30 @@ class Filter(NamedTuple):
     slopes: np.ndarray
 
 
+def _tap(term: str, makers: Mapping[str, onnx.NodeProto]) -> tuple[onnx.NodeProto, ...] | None:
+    """A term's convolution, activation and padding, unless rounding or the like has been put between them."""
+    nodes: list[onnx.NodeProto] = []
+    for kind, reader, place in ("Mul", 0, 0), ("LeakyRelu", 0, 0), ("Conv", 1, 0), ("Conv", 0, 1), ("Pad", 3, 0):
+        node = makers.get(nodes[reader].input[place] if nodes else term)
+        if node is None or node.op_type != kind:
+            return None
+        nodes.append(node)
+    _, activation, conv, _, padding = nodes
+    return conv, activation, padding
+
+
 def recognise_filter(
     node: onnx.NodeProto, makers: Mapping[str, onnx.NodeProto], constant: Callable[[str], np.ndarray | None]
 ) -> Filter | None:
     """The 3×3 filter that `tap_by_tap` wrote out and ended with this sum, for a kernel that can do all taps at once."""
     name, is_last, suffix = node.output[0].rpartition(".tap8.sum")
-    taps = [makers.get(f"{name}.tap{tap}.linear{suffix}") for tap in range(9)] if is_last else [None]
-    activation, term = (makers.get(f"{name}.tap0{part}{suffix}") for part in (".filters", ""))
-    shifted = makers.get(term.input[-1]) if term else None
-    padded = makers.get(shifted.input[0]) if shifted else None
-    arrays = [[constant(weight) for weight in tap.input[1:]] for tap in taps if tap]
-    if not (activation and padded and taps[0] and len(arrays) == 9) or f"{name}.tap9{suffix}" in makers:
+    if not is_last or node.op_type != "Add" or f"{name}.tap9{suffix}" in makers:
         return None
-    if any(len(pair) != 2 or pair[0] is None or pair[1] is None for pair in arrays):
+    taps = [tap for index in range(9) if (tap := _tap(f"{name}.tap{index}{suffix}", makers))]
+    arrays = [[constant(weight) for weight in conv.input[1:]] for conv, _, _ in taps]
+    if len(taps) != 9 or any(len(pair) != 2 or pair[0] is None or pair[1] is None for pair in arrays):
         return None
+    conv, activation, padding = taps[0]
     weights, bias = (np.stack(side) for side in zip(*arrays, strict=True))
     slopes = np.full(bias.shape[1], attributes(activation).get("alpha", 0.01), np.float32)
-    return Filter(padded.input[0], taps[0].input[0], weights[..., 0, 0].transpose(2, 0, 1).copy(), bias, slopes)
+    return Filter(padding.input[0], conv.input[0], weights[..., 0, 0].transpose(2, 0, 1).copy(), bias, slopes)
