@@ -24,17 +24,17 @@ def edit(folder, change):
     (folder / "manifest.json").write_text(json.dumps(manifest))
 
 
-@pytest.mark.parametrize("name", ["../cells", "/etc/passwd", "a/b", "a\\b", "..", "", "cells\n", "C:cells"])
+@pytest.mark.parametrize("name", ["../up", "/etc/passwd", "a/b", "a\\b", "..", "", "up\n", "C:up"])
 def test_a_stage_name_cannot_be_a_path(folder, name):
-    shutil.copy(folder / "cells.onnx", "cells.onnx")
+    shutil.copy(folder / "up.onnx", "up.onnx")
     edit(folder, lambda manifest: manifest["stages"][0].update(name=name))
     with pytest.raises(ModelError, match=r"stages\[0\].name"):
         Bundle.open(folder)
 
 
 def test_a_link_out_of_the_folder_is_refused(folder):
-    outside = (folder / "cells.onnx").rename("elsewhere.onnx")
-    (folder / "cells.onnx").symlink_to(outside.resolve())
+    outside = (folder / "up.onnx").rename("elsewhere.onnx")
+    (folder / "up.onnx").symlink_to(outside.resolve())
     with pytest.raises(ModelError, match="outside its folder"):
         Bundle.open(folder)
 

@@ -17,11 +17,12 @@ each_bundle = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: fold
 
 
 @each_bundle
-def test_a_bundle_computes_what_its_pytorch_model_does(folder):
+@pytest.mark.parametrize("with_kernels", [False, True])
+def test_a_bundle_computes_what_its_pytorch_model_does(folder, with_kernels):
     model = load_weights(folder / WEIGHTS_FILE).model
     bundle = Bundle.open(folder)
     assert set(bundle.manifest.stages) == set(model.stages())
-    assert check_bundle(bundle, model) < 1e-3
+    assert check_bundle(bundle, model, with_kernels) < 1e-3
 
 
 @pytest.mark.slow

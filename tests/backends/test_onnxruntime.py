@@ -48,7 +48,7 @@ def test_on_cuda_only_frames_and_pixels_cross_the_bus(monkeypatch):
     monkeypatch.setattr(value, "numpy", lambda self: downloads.append(self.shape()) or download(self))
     with Upscaler(Program(shipped_bundle("fast", 4), "fp16"), create_backend("onnxruntime", "cuda:1")) as upscaler:
         list(upscaler.upscale_shot(np.full((9, 1, 4, 6), 0.5, np.float32)))
-    assert uploads == [("cuda", 1)] * (9 + 2)  # and the zeros of the two first states
+    assert uploads == [("cuda", 1)] * (9 + 1)  # and the zeros of the first hidden state
     assert set(outputs) == {("cuda", 1)}
     assert downloads == [[1, 1, 16, 24]] * 9
 

@@ -45,4 +45,4 @@ def test_fp16_and_int8_keep_the_quality(folder):
     print(f"\n| {folder.name} | {fp32:.3f} | {fp16:+.4f} | {gpu_int8:+.3f} | {cpu_int8:+.3f} |")
     assert 0 < abs(fp16) <= 0.02
     assert 0 < abs(gpu_int8) <= 0.3
-    assert 0 < abs(cpu_int8) <= 0.3
+    assert 0 < abs(cpu_int8) <= (0.15 if bundle.manifest.name == "general" else 0.3)

@@ -101,6 +101,8 @@ def test_threads_share_a_convolution_without_changing_it(size):
 def test_lucas_kanade(height, width):
     clip = panning_clip(4, 1, height, width)
     assert_twins("lucas_kanade", LucasKanade()._plain, clip[:2], clip[2:], tolerance=0.01)
+    clip = panning_clip(4, 1, 2 * height, 2 * width)
+    assert_twins("halved_flow", LucasKanade()._plain_halved, clip[:2], clip[2:], tolerance=0.01)
 
 
 @pytest.mark.parametrize("wild", [np.nan, np.inf, -np.inf, 1e30])

@@ -21,6 +21,13 @@ def test_the_flow_finds_a_shift_of_quarter_pixels(right, down):
     assert error[..., 10:-10, 10:-10].norm(dim=1).mean() < 0.1
 
 
+def test_the_halved_flow_reaches_as_far():
+    scene = texture(400)
+    frame, other = (F.avg_pool2d(scene[..., y : y + 244, x : x + 300], 2) for x, y in ((50, 50), (24, 37)))
+    error = LucasKanade().halved(frame, other) - torch.tensor([26 / 4, 13 / 4])[:, None, None]
+    assert error[..., 10:-10, 10:-10].norm(dim=1).mean() < 0.05
+
+
 def test_flat_frames_have_no_flow():
     assert LucasKanade()(torch.zeros(1, 1, 9, 7), torch.ones(1, 1, 9, 7)).abs().max() < 1e-3
 

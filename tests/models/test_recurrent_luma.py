@@ -2,9 +2,11 @@ import pytest
 import torch
 from torch.nn import functional as F
 
+from vsr_deploy.exporting.checking import panning_clip
 from vsr_deploy.models import registry
+from vsr_deploy.models.cells import Scaling, warp_cells
 from vsr_deploy.models.flow import sample, sampling_grid
-from vsr_deploy.models.recurrent_luma import warp_cells
+from vsr_deploy.quality.degradations import resize
 
 
 @pytest.fixture(autouse=True)
@@ -15,22 +17,28 @@ def seeded():
 @pytest.mark.parametrize("scale", [4, 2])
 def test_the_fixed_convolution_is_bicubic(scale):
     frame = torch.rand(2, 1, 6, 10)
-    up = registry.create("fast", scale=scale).to_cells(frame)[1]
-    torch.testing.assert_close(F.pixel_shuffle(up, 4), F.interpolate(frame, scale_factor=scale, mode="bicubic"))
+    torch.testing.assert_close(Scaling(scale).enlarge(frame), F.interpolate(frame, scale_factor=scale, mode="bicubic"))
+
+
+@pytest.mark.parametrize("scale", [4, 2])
+def test_the_reduction_is_the_benchmarks_away_from_the_edge(scale):
+    picture = torch.randint(256, (10 * scale, 12 * scale)).float()
+    expected = torch.from_numpy(resize(picture.numpy()[..., None], 10, 12)[..., 0])
+    assert (Scaling(scale).reduce(picture[None, None])[0, 0] - expected)[2:-2, 2:-2].abs().max() <= 0.501
 
 
 def test_warping_cells_is_warping_the_picture():
     picture, flow = torch.rand(2, 1, 24, 40), torch.randn(2, 2, 6, 10)
     x, y = sampling_grid(4 * F.interpolate(flow, scale_factor=4))
-    expected = sample(picture, x.clamp(-1, 1), y.clamp(-1, 1), mode="bicubic")
-    warped = warp_cells(F.pixel_unshuffle(picture, 4), *sampling_grid(flow))
+    expected = sample(picture, x, y, mode="bicubic")
+    warped = warp_cells(picture, *sampling_grid(flow))
     torch.testing.assert_close(F.pixel_shuffle(warped, 4), expected, atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize(("name", "sees_the_future"), [("general", True), ("fast", False)])
 def test_which_frames_a_frame_depends_on(name, sees_the_future):
     clips = torch.rand(2, 3, 1, 8, 8, requires_grad=True)
-    registry.create(name)(clips)[0, 1].square().sum().backward()
+    registry.create(name).eval()(clips)[0, 1].square().sum().backward()
     assert clips.grad.flatten(2).any(2).tolist() == [[True, True, sees_the_future], [False] * 3]
 
 
@@ -38,5 +46,15 @@ def test_a_carried_state_continues_the_clip():
     model, low = registry.create("fast"), torch.rand(2, 4, 1, 8, 8)
     whole = model(low)
     _, state = model.loss(low[:, :2], whole[:, :2], None, 0)
-    assert model.loss(low[:, 2:], whole[:, 2:], state, 0)[0] < 1.1e-3  # the loss's floor is 1e-3
+    assert model.loss(low[:, 2:], whole[:, 2:], state, 0)[0] < 1.4e-3  # the loss's floor is 1.3e-3
     assert model.loss(low[:, 2:], whole[:, 2:], None, 0)[0] > 1e-2
+
+
+@pytest.mark.parametrize("scale", [4, 2])
+def test_training_in_the_kernels_has_the_plain_gradients(scale):
+    model, low = registry.create("general", scale=scale), panning_clip(3, 1, 12, 16)[None]
+    high, sides = torch.rand(1, 3, 1, 12 * scale, 16 * scale), []
+    for in_kernels in True, False:
+        sides.append(torch.autograd.grad(model.train(in_kernels).loss(low, high, None, 0)[0], [*model.parameters()]))
+    for native, plain in zip(*sides, strict=True):
+        assert (native - plain).norm() < 0.02 * plain.norm()

@@ -75,6 +75,16 @@ def test_fine_tuning_for_some_minutes_starts_from_the_weights_and_keeps_their_hi
     assert 0 < (weights("next") - weights("first")).abs().max() < 1e-3
 
 
+def test_general_at_another_scale_can_start_from_fast():
+    cli_json(*TRAIN, "--steps", 1, "--output", "first")
+    kindred = "--model", "general", "--scale", 2, "--weights", "first/weights.safetensors"
+    cli_json("train", *kindred, "--data", "data", "--steps", 1, "--output", "next")
+    first, tuned = (load_weights(Path(name, "weights.safetensors")) for name in ("first", "next"))
+    assert (tuned.name, tuned.model.scale, len(tuned.provenance.commands)) == ("general", 2, 2)
+    shared = (each.model.step.blocks[0].conv1.weight for each in (first, tuned))
+    torch.testing.assert_close(*shared, atol=1e-3, rtol=0)
+
+
 @pytest.mark.parametrize(
     ("options", "exit_code", "cause"),
     [

@@ -63,7 +63,14 @@ def _scaling(height: int, large_width: int) -> int:
 def _lucas_kanade(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
     count, _, height, width = inputs[0]
     planes, flow = (count, 1, height, width), (count, 2, height, width)
-    return Call("lucas_kanade", (count, height, width), (planes, planes), (flow,), 17 * height * width + 8)
+    return Call("lucas_kanade", (count, height, width), (planes, planes), (flow,), 19 * height * width + 8)
+
+
+def _halved_flow(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
+    count, _, height, width = inputs[0]
+    height, width = height - height % 2, width - width % 2
+    planes, flow = (count, 1, height, width), (count, 2, height // 2, width // 2)
+    return Call("halved_flow", (count, height, width), (planes, planes), (flow,), 21 * height * width + 8)
 
 
 def _enlarge(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
@@ -119,6 +126,7 @@ def _adaptive_filter(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
 
 _KERNELS: dict[str, Callable[[Sequence[Shape], Sequence[Shape]], Call]] = {
     "lucas_kanade": _lucas_kanade,
+    "halved_flow": _halved_flow,
     "enlarge": _enlarge,
     "align": _align,
     "blend": _blend,

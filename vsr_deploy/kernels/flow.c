@@ -115,12 +115,12 @@ static void refine(Level level, float* restrict u, float* restrict v, const Work
 
 static float* take(float** memory, idx count) { return (*memory += count) - count; }
 
-// `scratch` holds 17 planes and 2 * REACH floats.
-void lucas_kanade(idx count, idx height, idx width, const float* frame, const float* other, float* flow,
-                  float* scratch) {
+// `scratch` holds 19 planes and 2 * REACH floats.
+static void descend(int depth, idx count, idx height, idx width, const float* frame, const float* other, float* flow,
+                    float* scratch) {
     idx area = height * width;
-    Level levels[LEVELS];
-    for (idx index = 0, down = height, across = width; index < LEVELS; index++) {
+    Level levels[LEVELS + 1];
+    for (idx index = 0, down = height, across = width; index < depth; index++) {
         float* pair = take(&scratch, 2 * down * across);
         levels[index] = (Level){down, across, pair, pair + down * across};
         down = (down + 1) / 2, across = (across + 1) / 2;
@@ -131,15 +131,15 @@ void lucas_kanade(idx count, idx height, idx width, const float* frame, const fl
     for (; count--; frame += area, other += area, flow += 2 * area) {
         smooth(frame, height, width, work.row, levels[0].frame);
         smooth(other, height, width, work.row, levels[0].other);
-        for (int index = 1; index < LEVELS; index++) {
+        for (int index = 1; index < depth; index++) {
             Level finer = levels[index - 1];
             halve(finer.frame, finer.height, finer.width, work.row, levels[index].frame);
             halve(finer.other, finer.height, finer.width, work.row, levels[index].other);
         }
-        for (int index = LEVELS - 1; index >= 0; index--) {
+        for (int index = depth - 1; index >= 0; index--) {
             size_t bytes = levels[index].height * levels[index].width * sizeof(float);
             for (float* component = flow; component < flow + 2 * area; component += area) {
-                if (index == LEVELS - 1) {
+                if (index == depth - 1) {
                     memset(component, 0, bytes);
                 } else {
                     double_flow(component, levels[index + 1], levels[index], work.row, work.first);
@@ -148,5 +148,23 @@ void lucas_kanade(idx count, idx height, idx width, const float* frame, const fl
             }
             refine(levels[index], flow, flow + area, &work);
         }
+    }
+}
+
+void lucas_kanade(idx count, idx height, idx width, const float* frame, const float* other, float* flow,
+                  float* scratch) {
+    descend(LEVELS, count, height, width, frame, other, flow, scratch);
+}
+
+// The sides are even, and `scratch` holds two planes more.
+void halved_flow(idx count, idx height, idx width, const float* frame, const float* other, float* flow,
+                 float* scratch) {
+    idx area = height * width;
+    float* fine = take(&scratch, 2 * area);
+    for (; count--; frame += area, other += area, flow += area / 2) {
+        descend(LEVELS + 1, 1, height, width, frame, other, fine, scratch);
+        halve(fine, height, width, scratch + REACH, flow);
+        halve(fine + area, height, width, scratch + REACH, flow + area / 4);
+        for (idx at = 0; at < area / 2; at++) flow[at] /= 2;
     }
 }

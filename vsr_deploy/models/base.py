@@ -56,6 +56,7 @@ class Recipe:
     carried_steps: int = 1  # a clip and its state last for up to this many steps
     clip_gradients: float | None = None
     varied: bool = False  # drawings, subtitles, fast motion, cuts and long shots are added to the footage
+    showings: int = 8  # how often each of those clips is learnt from, on average
     inverts: bool = True  # some clips are shown as negatives
     parts: tuple[Part, ...] = ()
     plateau_factor: float = 1.0  # multiplies the rate whenever validation fails to improve

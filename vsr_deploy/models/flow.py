@@ -53,9 +53,18 @@ class LucasKanade(nn.Module):
         with torch.no_grad():
             return fused("lucas_kanade", self._plain, frame, other, training=self.training)[0]
 
-    def _plain(self, frame: Tensor, other: Tensor) -> Tensor:
+    def halved(self, frame: Tensor, other: Tensor) -> Tensor:
+        """The flow of frames at half the size. It is found at the full size, which makes it far more exact."""
+        with torch.no_grad():
+            return fused("halved_flow", self._plain_halved, frame, other, training=self.training)[0]
+
+    def _plain_halved(self, frame: Tensor, other: Tensor) -> Tensor:
+        flow = self._plain(frame, other, LEVELS + 1)
+        return 0.5 * torch.cat([self._halve(flow[:, :1]), self._halve(flow[:, 1:])], 1)
+
+    def _plain(self, frame: Tensor, other: Tensor, levels: int = LEVELS) -> Tensor:
         pyramid = [(self._smooth(frame), self._smooth(other))]
-        for _ in range(LEVELS - 1):
+        for _ in range(levels - 1):
             pyramid.append((self._halve(pyramid[-1][0]), self._halve(pyramid[-1][1])))
         flow = self._refine(torch.zeros_like(torch.cat(pyramid[-1], 1)), *pyramid.pop())
         for frame, other in reversed(pyramid):

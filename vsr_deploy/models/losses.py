@@ -9,6 +9,11 @@ def frame_rms(estimate: Tensor, truth: Tensor) -> Tensor:
     return ((estimate.float() - truth).square().mean((-3, -2, -1)) + 1e-6).sqrt().mean()
 
 
+def change_rms(estimate: Tensor, truth: Tensor) -> Tensor:
+    """The same for the change from each frame to the next, which is seen as flicker."""
+    return frame_rms(estimate.float().diff(dim=1), truth.diff(dim=1))
+
+
 def charbonnier(estimate: Tensor, truth: Tensor, epsilon: float = 1e-3) -> Tensor:
     return ((estimate.float() - truth).square() + epsilon**2).sqrt().mean()
 

@@ -102,7 +102,7 @@ class VariedRounds(Rounds):
 
     def _clips(self, index: int, frames: int, rng: np.random.Generator) -> Pair:
         recipe, count = self.recipe, self.recipe.batch // self.processes
-        newest = (index + 1) * count // 2 + count  # a clip is shown about six times
+        newest = (index + 1) * LANES * count // recipe.showings + count
         for number in [number for number in self._pool if number < newest - POOL]:
             del self._pool[number]
         pairs = []

@@ -17,11 +17,11 @@ def degrade_clip(clip: np.ndarray, degradation: str, scale: int, rng: np.random.
 
 
 def _mixed(clip: np.ndarray, scale: int, rng: np.random.Generator) -> np.ndarray:
-    kernel = str(rng.choice(["bicubic", "lanczos", "area"], p=[0.8, 0.1, 0.1]))
+    kernel = str(rng.choice(["bicubic", "lanczos", "area"], p=[0.84, 0.08, 0.08]))
     low = resize(clip, clip.shape[1] // scale, clip.shape[2] // scale, kernel)
-    if rng.random() < 0.1:
+    if rng.random() < 0.08:
         low = to_8_bits(low + rng.normal(0, rng.uniform(0.5, 3), low.shape))
-    codec = rng.choice(["none", "h264", "mpeg2"], p=[0.55, 0.35, 0.1])
+    codec = rng.choice(["none", "h264", "mpeg2"], p=[0.62, 0.3, 0.08])
     if codec == "h264":
         return np.stack(list(compress(low, "h264", int(rng.integers(16, 32)))))
     if codec == "mpeg2":

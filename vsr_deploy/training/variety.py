@@ -11,7 +11,7 @@ from vsr_deploy.training.sources import Source
 FLAT_ART_SHARE = SCREEN_SHARE = 0.05
 FAST_SHARE = 0.06
 CUT_SHARE = 0.05
-FADE_SHARE = 0.04
+FADE_SHARE = 0.06
 DIM_SHARE = 0.08
 SUBTITLED_SHARE = 0.06
 
@@ -29,7 +29,7 @@ def varied_clip(
     lengths = np.diff([0, *sorted(rng.integers(frames, size=3 * (rng.random() < CUT_SHARE))), frames])
     clip = np.concatenate([_shot(sources, planes, int(length), size, rng) for length in lengths if length])
     if rng.random() < FADE_SHARE:
-        clip = (clip * np.linspace(1, rng.uniform(0, 0.6), frames)[:, None, None, None] + 0.5).astype(np.uint8)
+        clip = (clip * np.linspace(1, rng.uniform(0, 0.4), frames)[:, None, None, None] + 0.5).astype(np.uint8)
     elif rng.random() < DIM_SHARE:
         contrast = rng.uniform(0.1, 0.6)
         clip = (clip * np.float32(contrast) + np.float32(255 * (1 - contrast) * rng.random() ** 2)).astype(np.uint8)

@@ -1,0 +1,142 @@
+"""Graphs that are cut between the kernels and OpenVINO, against ONNX Runtime on the whole graph."""
+
+import ctypes
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import onnxruntime
+import pytest
+
+from tests.backends.toys import SAME, bundle, toy
+from vsr_deploy.backends import fusing
+from vsr_deploy.backends.channels_last import Kernel
+from vsr_deploy.backends.graphs import standard_graph
+from vsr_deploy.backends.openvino_backend import OpenVinoBackend
+from vsr_deploy.engine import Program
+from vsr_deploy.exporting.checking import panning_clip
+from vsr_deploy.exporting.verifying import EmulatedGpu
+from vsr_deploy.kernels import calls, library
+from vsr_deploy.loading import choose_precision
+from vsr_deploy.upscaler import Upscaler
+from vsr_deploy.weights import shipped, shipped_bundle
+
+WIDTH = 20  # of the random graphs: no whole number of vectors
+
+
+def random_graph(rng):
+    values, lines = ["wide"], [f"wide = Conv {SAME} (first, widen)"]
+    weights = {"widen": (WIDTH, 8, 3, 3), "narrow": (8, WIDTH, 3, 3), "half": np.float32(0.5)}
+    weights |= {"square": (WIDTH, WIDTH, 3, 3), "point": (WIDTH, WIDTH, 1, 1), "pair": (WIDTH, 2 * WIDTH + 8, 3, 3)}
+    weights |= {"slopes": (WIDTH, 1, 1), "bias": np.linspace(-1, 1, WIDTH, dtype=np.float32)}
+    forms = [
+        *[f"Conv {SAME} ($a, square, bias)"] * 4,
+        *("Conv ($a, point)", "Conv <pads = [2, 2, 2, 2], dilations = [2, 2]> ($a, square)"),
+        *("Conv <pads = [2, 0, 0, 2]> ($a, square)", f"Conv {SAME} ($joined, pair)"),
+        *("Relu ($a)", "LeakyRelu <alpha = 0.3> ($a)", "PRelu ($a, slopes)", "Tanh ($a)", "Gelu ($a)", "Sigmoid ($a)"),
+        *("Add ($a, $b)", "Add ($b, $a)", "Sub (half, $a)", "Mul ($a, slopes)", "Add ($a, $mean)", "Identity ($a)"),
+    ]
+    for index in range(14):
+        a, b, form = values[-1], rng.choice(values), rng.choice(forms)
+        lines += [f"joined{index} = Concat <axis = 1> ({a}, first, {b})", f"mean{index} = GlobalAveragePool ({b})"]
+        form = form.replace("$joined", f"joined{index}").replace("$mean", f"mean{index}")
+        lines[-2:] = [line for line in lines[-2:] if line.split()[0] in form]
+        lines.append(f"v{index} = {form.replace('$a', a).replace('$b', b)}")
+        values.append(f"v{index}")
+    return toy("\n".join([*lines, f"last = Conv {SAME} ({values[-1]}, narrow)"]), **weights)
+
+
+def kernels_in(model):
+    return [part.work.name for part in next(fusing.cuts(model)).parts if isinstance(part.work, Kernel)]
+
+
+def assert_stages_agree(source, height, width):
+    rng = np.random.default_rng(0)
+    with closing(OpenVinoBackend().open(Program(source, "fp32"), height, width)) as session:
+        for stage in (stage for stage in source.manifest.stages if not stage.full_precision):
+            model = standard_graph(source.stage_file(stage), stage)
+            assert len(session.stages[stage.name].moves) == len(next(fusing.cuts(model)).parts)
+            inputs = [rng.normal(0, 1.5, session.shapes[read.tensor]).astype(np.float32) for read in stage.inputs]
+            feed = {value.name: array for value, array in zip(model.graph.input, inputs, strict=True)}
+            expected = onnxruntime.InferenceSession(model.SerializeToString()).run(None, feed)
+            for result, truth in zip(session.run(stage, inputs), expected, strict=True):
+                np.testing.assert_allclose(result, truth, atol=3e-4 * max(np.abs(truth).max(), 1))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_graphs(seed):
+    rng = np.random.default_rng(seed)
+    assert_stages_agree(bundle(random_graph(rng)), *map(int, rng.integers(1, 14, 2)))
+
+
+@pytest.mark.parametrize("lanes", [4, pytest.param(8, marks=pytest.mark.slow), 16])
+def test_every_vector_width(lanes, monkeypatch):
+    path = Path("kernels.so").absolute()
+    library._compile(path, [*library._flags(), "-O1", f"-DLANES={lanes}"])
+    monkeypatch.setattr(calls, "library", lambda: ctypes.CDLL(str(path)))
+    for name in "stan", "ervsnet":
+        assert_stages_agree(shipped_bundle(name, 4), 9, 14)
+
+
+@pytest.mark.parametrize(
+    ("name", "wanted"), [("stan", {"adaptive_filter", "sample_border"}), ("ervsnet", {"gelu", "sample_zeros"})]
+)
+def test_the_papers_models_reach_their_kernels(name, wanted):
+    source = shipped_bundle(name, 4)
+    stages = [stage for stage in source.manifest.stages if not stage.full_precision]
+    assert wanted <= {kernel for s in stages for kernel in kernels_in(standard_graph(source.stage_file(s), s))}
+
+
+@pytest.mark.parametrize("kind", [OpenVinoBackend, EmulatedGpu])
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name == "stan" else pytest.mark.slow) for name in shipped()]
+)
+def test_the_kernels_change_nothing_in_a_graph_rewritten_for_fp16(name, kind):
+    results, source = [], shipped_bundle(name, 4)
+    clip = panning_clip(2, source.manifest.tensors["frame"].channels, 16, 24).numpy()
+    for uses_kernels in True, False:
+        backend = kind()
+        backend.capabilities, backend.uses_kernels = set(), uses_kernels
+        with Upscaler(Program(source, "fp16"), backend) as upscaler:
+            results.append(np.stack(list(upscaler.upscale_shot(clip))))
+    np.testing.assert_allclose(*results, atol=3e-3)
+
+
+@pytest.mark.parametrize("precision", ["fp32", "fp16"])
+def test_general_runs_wholly_in_the_kernels(precision):
+    backend, program = OpenVinoBackend(), Program(shipped_bundle("general", 4), precision)
+    backend.capabilities = set()
+    for stage in program.bundle.manifest.stages:
+        parts = next(fusing.cuts(backend.runnable_graph(program, stage))).parts
+        assert all(isinstance(part.work, Kernel) for part in parts)
+
+
+def test_with_bf16_the_default_is_fp32_only_where_the_kernels_do_everything():
+    backend = OpenVinoBackend()
+    backend.capabilities = {"BF16"}
+    fast, stan = (shipped_bundle(name, 4) for name in ("fast", "stan"))
+    assert [choose_precision(backend, None, source) for source in (fast, stan)] == ["fp32", "bf16"]
+    backend.uses_kernels = False
+    assert choose_precision(backend, None, fast) == "bf16"
+
+
+def test_the_number_of_threads_changes_nothing(monkeypatch):
+    results, clip = [], panning_clip(2, 1, 90, 140).numpy()
+    for threads in "13":
+        monkeypatch.setenv("VSR_DEPLOY_THREADS", threads)
+        with Upscaler(Program(shipped_bundle("fast", 4), "fp32"), OpenVinoBackend()) as upscaler:
+            results.append(np.stack(list(upscaler.upscale_shot(clip))))
+    np.testing.assert_array_equal(*results)
+
+
+@pytest.mark.parametrize(("compiler", "cause"), [("missing", "there is no C compiler"), ("false", "didn't compile")])
+def test_without_a_working_compiler_it_says_so_and_runs(compiler, cause, monkeypatch, tmp_path):
+    monkeypatch.setenv("CC", compiler)
+    monkeypatch.setenv("VSR_DEPLOY_CACHE", str(tmp_path))
+    monkeypatch.setattr(library, "is_installed", lambda name: False)
+    monkeypatch.setattr(library, "_load", library._load.__wrapped__)
+    backend, source = OpenVinoBackend(), shipped_bundle("fast", 4)
+    assert cause in backend.notes[0] and "[kernels]" in backend.notes[0]
+    with closing(backend.open(Program(source, "fp32"), 6, 8)) as session:
+        (up,) = session.run(source.manifest.stages[0], [np.full((1, 1, 6, 8), 0.25, np.float32)])
+    np.testing.assert_allclose(up, 0.25, atol=1e-6)
