@@ -74,6 +74,15 @@ def test_a_paper_preset_builds_in_fp16(name, monkeypatch):
     check_engine(name, built)
 
 
+@pytest.mark.parametrize(("precision", "least"), [("fp32", 99), ("fp16", 60), ("int8", 40)])
+def test_each_precision_is_measured_with_no_gpu(precision, least):
+    toys.bundle(toys.plain())
+    ffmpeg("-f", "lavfi", "-i", "testsrc2=size=32x24:duration=0.12", "clip.mp4")
+    calibration = ("--calibration", "clip.mp4") * (precision == "int8")
+    measured = cli_json("build-engine", "toy", *FOR_A_GPU, "--precision", precision, *calibration)["against_fp32"]
+    assert least < measured["agreement_db"] <= least + 40
+
+
 def test_a_build_for_another_gpu_is_measured_on_the_cpu_and_is_not_run_here(monkeypatch):
     allow_plugins(monkeypatch)
     toys.bundle(toys.custom_operators())

@@ -88,7 +88,7 @@ def to_half(model: onnx.ModelProto, kind: int = TensorProto.FLOAT16) -> None:
 def widen(model: onnx.ModelProto) -> None:
     """Turn a graph from `to_half` into an FP32 one with the rounded weights, for a CPU that has no FP16."""
     for weight in model.graph.initializer:
-        if weight.name.endswith(HALF):
+        if weight.name.removesuffix(".scale").endswith(HALF):  # INT8's scales have the type of what they round
             weight.CopyFrom(numpy_helper.from_array(numpy_helper.to_array(weight).astype(np.float32), weight.name))
     for node in model.graph.node:
         if node.op_type == "Cast" and HALF in (
