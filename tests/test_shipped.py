@@ -8,6 +8,7 @@ import pytest
 from tests.support import ROOT, cli, cli_json, need_data
 from vsr_deploy.bundle import WEIGHTS_FILE, Bundle
 from vsr_deploy.exporting.checking import check_bundle
+from vsr_deploy.loading import ModelRequest, load
 from vsr_deploy.models.checkpoint import load_weights
 from vsr_deploy.weights import FOLDER, shipped
 from vsr_deploy.weights.catalogue import read_scores
@@ -23,6 +24,19 @@ def test_a_bundle_computes_what_its_pytorch_model_does(folder, with_kernels):
     bundle = Bundle.open(folder)
     assert set(bundle.manifest.stages) == set(model.stages())
     assert check_bundle(bundle, model, with_kernels) < 1e-3
+
+
+@pytest.mark.parametrize("scale", [4, 2])
+@pytest.mark.parametrize("name", ["general", "fast"])
+def test_flat_frames_stay_flat_and_a_gradient_gains_no_texture(name, scale):
+    levels = np.array([16, 16, 16, 20, 128, 128, 235], np.float32).reshape(-1, 1, 1, 1) / 255
+    ramp = np.linspace(0.2, 0.2 + 31 / 1023, 32, dtype=np.float32)  # one 10-bit level a pixel
+    with load(ModelRequest(name, precision="fp32"), scale).upscaler as upscaler:
+        flat = np.stack(list(upscaler.upscale_shot(np.tile(levels, (1, 1, 24, 32)))))
+        sloped = np.stack(list(upscaler.upscale_shot(np.tile(ramp, (6, 1, 24, 1)))))
+    assert np.abs(flat - levels).max() < 0.05 / 255
+    truth = np.interp((np.arange(32 * scale) + 0.5) / scale - 0.5, np.arange(32), ramp)
+    assert np.abs(sloped - truth).max() < 1 / 1023
 
 
 @pytest.mark.slow

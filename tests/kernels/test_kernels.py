@@ -58,7 +58,8 @@ def test_align(height, width, scale):
 
 @each_size
 def test_blend_and_remember(height, width):
-    pictures = (large(height, width).requires_grad_() for _ in range(2))
+    contrast = torch.logspace(0, -3, 4 * width)
+    pictures = ((contrast * large(height, width)).requires_grad_() for _ in range(2))
     assert_twins("blend", cells.blend, *pictures, (3 * torch.randn(2, height, width, 32)).requires_grad_())
     assert_twins("remember", cells.remember, (4 * torch.randn(2, height, width, 16)).requires_grad_())
 

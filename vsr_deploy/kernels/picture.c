@@ -1,7 +1,7 @@
 // The kernels that write a large picture: from a frame, and from the network's outputs. models/cells.py defines them.
 #include "scaling.h"
 
-static const float RESIDUAL_GAIN = 0.25f, DARKEST = -0.1f, BRIGHTEST = 1.1f;
+static const float RESIDUAL_GAIN = 0.25f, CONTRAST_GAIN = 25, DARKEST = -0.1f, BRIGHTEST = 1.1f;
 enum { RUN = 64 };  // cells at a time, so that the arithmetic is one long loop on the stack
 
 void enlarge(idx count, idx height, idx width, idx scale, const float* frame, float* up, float* scratch) {
@@ -24,6 +24,16 @@ static inline void scatter_cells(const float* restrict run, idx y, idx x, idx ce
             store(plane + cell_row(y, x + cell, line, width), load(run + cell * PLANES + CELL * line));
 }
 
+static inline float residual_gain(const float* cell) {
+    float least = cell[0], most = cell[0];
+#pragma GCC unroll 1
+    for (int plane = 0; plane < PLANES; plane++) {
+        least = cell[plane] < least ? cell[plane] : least;
+        most = cell[plane] > most ? cell[plane] : most;
+    }
+    return RESIDUAL_GAIN * within(CONTRAST_GAIN * (most - least), 0, 1);
+}
+
 // The pictures of a batch follow each other, so from here on `rows` counts the rows of cells in all of them.
 #define FOR_EACH_RUN(y, x, cells)  \
     for (idx y = 0; y < rows; y++) \
@@ -36,10 +46,11 @@ void blend(idx rows, idx width, const float* base, const float* other, const flo
         gather_cells(other, y, x, cells, width, to);
         const float* own = decision + (y * width + x) * 2 * PLANES;
         for (idx start = 0; start < cells * PLANES; start += PLANES, own += 2 * PLANES) {
+            float gain = residual_gain(from + start);
 #pragma GCC unroll 1
             for (int plane = 0; plane < PLANES; plane++) {
                 float gate = 0.5f + 0.5f * fast_tanh(0.5f * own[PLANES + plane]), here = from[start + plane];
-                here += RESIDUAL_GAIN * own[plane] + gate * (to[start + plane] - here);
+                here += gain * own[plane] + gate * (to[start + plane] - here);
                 from[start + plane] = within(here, DARKEST, BRIGHTEST);
             }
         }
@@ -56,13 +67,14 @@ void blend_adjoint(idx rows, idx width, const float* base, const float* other, c
         gather_cells(of_result, y, x, cells, width, pulls);
         for (idx start = 0; start < cells * PLANES; start += PLANES) {
             idx own = (y * width + x) * 2 * PLANES + 2 * start;
+            float gain = residual_gain(from + start);
 #pragma GCC unroll 1
             for (int plane = 0; plane < PLANES; plane++) {
                 float gate = 0.5f + 0.5f * fast_tanh(0.5f * decision[own + PLANES + plane]);
                 float gap = to[start + plane] - from[start + plane];
-                float here = from[start + plane] + RESIDUAL_GAIN * decision[own + plane] + gate * gap;
+                float here = from[start + plane] + gain * decision[own + plane] + gate * gap;
                 float pull = pulls[start + plane] * ((here >= DARKEST) & (here <= BRIGHTEST));
-                of_decision[own + plane] = RESIDUAL_GAIN * pull;
+                of_decision[own + plane] = gain * pull;
                 of_decision[own + PLANES + plane] = pull * gap * gate * (1 - gate);
                 from[start + plane] = pull * (1 - gate);
                 to[start + plane] = pull * gate;

@@ -16,6 +16,7 @@ from vsr_deploy.models.flow import sample, sampling_grid
 CARRIED_GAIN = 6
 SURPRISE_GAIN = 8
 DOUBT_GAIN = 128
+CONTRAST_GAIN = 25  # a cell that spans 10 of 255 levels gets its whole residual
 
 
 class _SpaceToDepthNode(torch.autograd.Function):
@@ -113,8 +114,14 @@ def align(
 
 
 def blend(base: Tensor, other: Tensor, decision: Tensor) -> Tensor:
-    """Go from `base` towards `other` as far as each pixel's gate says, and add a residual. The clamp bounds a state."""
-    residual, gate = (F.pixel_shuffle(half, CELL) for half in decision.permute(0, 3, 1, 2).split(PLANES, 1))
+    """Go from `base` towards `other` as far as each pixel's gate says, and add a residual. The clamp bounds a state.
+
+    The residual fades with the cell's contrast, so that the network's own noise can't mark a flat area.
+    """
+    levels = as_cells(base.detach())
+    share = (CONTRAST_GAIN * (levels.amax(1, keepdim=True) - levels.amin(1, keepdim=True))).clamp(max=1)
+    residual, gate = decision.permute(0, 3, 1, 2).split(PLANES, 1)
+    residual, gate = F.pixel_shuffle(share * residual, CELL), F.pixel_shuffle(gate, CELL)
     return (base + 0.25 * residual + gate.sigmoid() * (other - base)).clamp(-0.1, 1.1)
 
 

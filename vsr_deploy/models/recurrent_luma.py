@@ -81,7 +81,7 @@ class Merge(nn.Module):
 
 class RecurrentLuma(VideoModel):
     presets: ClassVar[dict[str, Struct]] = {
-        "general": Config(blocks=2, bidirectional=True),
+        "general": Config(blocks=4, bidirectional=True),
         "fast": Config(blocks=1, bidirectional=False),
     }
     planes = "y"
