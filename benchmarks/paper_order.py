@@ -62,7 +62,7 @@ def _pgmh(model: Pgmh, clip: Tensor) -> Iterator[Tensor]:
                     channels_last(change, reference, angle.sin(), angle.cos())
                 )
             heads.append(fusion.fusion(channels_last(*positioned)))
-        yield model.reconstruct(model.enlarge(frames[radius]), heads)
+        yield model.reconstruct(model.enlarge(frames[radius]), channels_last(*heads))
 
 
 def _multiboot(model: MultiBoot, clip: Tensor) -> Iterator[Tensor]:

@@ -46,8 +46,12 @@ def random_graph(rng):
     return toy("\n".join([*lines, f"last = Conv {SAME} ({values[-1]}, narrow)"]), **weights)
 
 
+def parts_of(model):
+    return next(fusing.cuts(model), fusing.uncut(model)).parts
+
+
 def kernels_in(model):
-    return [part.work.name for part in next(fusing.cuts(model)).parts if isinstance(part.work, Kernel)]
+    return [part.work.name for part in parts_of(model) if isinstance(part.work, Kernel)]
 
 
 def assert_stages_agree(source, height, width):
@@ -55,7 +59,7 @@ def assert_stages_agree(source, height, width):
     with closing(OpenVinoBackend().open(Program(source, "fp32"), height, width)) as session:
         for stage in (stage for stage in source.manifest.stages if not stage.full_precision):
             model = standard_graph(source.stage_file(stage), stage)
-            assert len(session.stages[stage.name].moves) == len(next(fusing.cuts(model)).parts)
+            assert len(session.stages[stage.name].moves) == len(parts_of(model))
             inputs = [rng.normal(0, 1.5, session.shapes[read.tensor]).astype(np.float32) for read in stage.inputs]
             feed = {value.name: array for value, array in zip(model.graph.input, inputs, strict=True)}
             expected = onnxruntime.InferenceSession(model.SerializeToString()).run(None, feed)
@@ -79,12 +83,29 @@ def test_every_vector_width(lanes, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("name", "wanted"), [("stan", {"adaptive_filter", "sample_border"}), ("ervsnet", {"gelu", "sample_zeros"})]
+    ("name", "wanted"),
+    [("stan", {"adaptive_filter", "sample_border"}), ("ervsnet", {"gelu", "sample_zeros"}), ("pgmh", {"guided_heads"})],
 )
 def test_the_papers_models_reach_their_kernels(name, wanted):
     source = shipped_bundle(name, 4)
     stages = [stage for stage in source.manifest.stages if not stage.full_precision]
     assert wanted <= {kernel for s in stages for kernel in kernels_in(standard_graph(source.stage_file(s), s))}
+
+
+@pytest.mark.parametrize("size", [(2, 2), (6, 70)])
+def test_pgmh_heads(size):
+    assert_stages_agree(shipped_bundle("pgmh", 4), *size)
+
+
+@pytest.mark.parametrize("change", ["quantised", "another size"])
+def test_heads_that_the_kernel_would_get_wrong_stay_in_the_graph(change):
+    source = shipped_bundle("pgmh", 4)
+    model = standard_graph(source.stage_file(stage := source.manifest.stages[-1]), stage)
+    if change == "quantised":
+        next(node for node in model.graph.node if node.op_type == "LeakyRelu").op_type = "QuantizeLinear"
+    else:
+        next(weight for weight in model.graph.initializer if weight.dims == [8, 8, 1, 1]).dims[:2] = 4, 16
+    assert set(kernels_in(model)) == {"convolve"}
 
 
 @pytest.mark.parametrize("kind", [OpenVinoBackend, EmulatedGpu])
@@ -111,11 +132,11 @@ def test_general_runs_wholly_in_the_kernels(precision):
         assert all(isinstance(part.work, Kernel) for part in parts)
 
 
-def test_with_bf16_the_default_is_fp32_only_where_the_kernels_do_everything():
+def test_with_bf16_the_default_is_fp32_only_where_the_kernels_do_most():
     backend = OpenVinoBackend()
     backend.capabilities = {"BF16"}
-    fast, stan = (shipped_bundle(name, 4) for name in ("fast", "stan"))
-    assert [choose_precision(backend, None, source) for source in (fast, stan)] == ["fp32", "bf16"]
+    fast, pgmh, stan = (shipped_bundle(name, 4) for name in ("fast", "pgmh", "stan"))
+    assert [choose_precision(backend, None, source) for source in (fast, pgmh, stan)] == ["fp32", "fp32", "bf16"]
     backend.uses_kernels = False
     assert choose_precision(backend, None, fast) == "bf16"
 

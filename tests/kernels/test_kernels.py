@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from vsr_deploy.exporting.checking import panning_clip
-from vsr_deploy.kernels import convolutions
+from vsr_deploy.kernels import convolutions, heads
 from vsr_deploy.kernels.calls import plan
 from vsr_deploy.kernels.team import Team
 from vsr_deploy.models import cells
@@ -122,6 +122,15 @@ def test_no_grid_leads_outside_the_features(kernel, outside, wild):
     inputs, output = [np.ones((1, 2, 3, 17), "f"), np.full((1, 1, 1, 2), wild, "f")], np.empty((1, 1, 1, 17), "f")
     plan(kernel, [array.shape for array in inputs]).run(inputs, [output])
     assert (output == outside).all()
+
+
+@pytest.mark.parametrize("wild", [np.nan, np.inf, -np.inf, 1e30])
+def test_no_flow_leads_the_heads_outside_the_features(wild):
+    call = plan("guided_heads", [*5 * [(1, 3, 5, 8)], (1, 8, 3, 5), heads.PACKED])
+    inputs, output = [np.full(shape, 0.1, "f") for shape in call.inputs], np.empty(call.outputs[0], "f")
+    inputs[5][0, :, 1, 2] = wild
+    call.run(inputs, [output])
+    assert np.isfinite(np.delete(output.reshape(15, -1), 7, axis=0)).all()
 
 
 @pytest.mark.parametrize(("kernel", "plain"), [("squash", torch.tanh), ("gelu", torch.nn.functional.gelu)])

@@ -10,10 +10,11 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import onnx
-from onnx import helper
+from onnx import helper, numpy_helper
 
 from vsr_deploy.backends.channels_last import Kernel, Rewritten
-from vsr_deploy.backends.graphs import downstream
+from vsr_deploy.backends.graphs import downstream, upstream
+from vsr_deploy.kernels import heads
 
 _MARK = re.compile(r"fused\.(\d+)\.(\w+)\.(in|out)(\d)", re.ASCII)
 _MOST_GRAPHS = 24  # in a stage. Each is compiled apart, and its results go through memory.
@@ -46,7 +47,20 @@ def _marked_parts(graph: onnx.GraphProto) -> dict[str, Part]:
         if match := _MARK.fullmatch(name):
             sides[match[1], match[2]][match[3]].append(name)
     parts = [Part(Kernel(kernel), tuple(side["in"]), tuple(side["out"])) for (_, kernel), side in sides.items()]
-    return {name: part for part in parts for name in part.outputs}
+    ready = (_with_weights(graph, part) if part.work == Kernel("guided_heads") else part for part in parts)
+    return {name: part for part in ready if part for name in part.outputs}
+
+
+def _with_weights(graph: onnx.GraphProto, part: Part) -> Part | None:
+    """A kernel that stands for convolutions gets their weights from the graph. Rounded ones it leaves to the graph."""
+    inside = upstream(graph, set(part.outputs), set(part.inputs))
+    nodes = [node for node in graph.node if node.output[0] in inside]
+    stored = {weight.name: weight for weight in graph.initializer if weight.data_type == weight.FLOAT}
+    reads = (name for node in nodes if node.op_type in ("Conv", "Reshape") for name in node.input if name in stored)
+    packed = heads.pack([numpy_helper.to_array(stored[name]) for name in dict.fromkeys(reads)])
+    if packed is None or any(node.op_type == "QuantizeLinear" for node in nodes):
+        return None
+    return part._replace(work=Kernel("guided_heads", (packed,)))
 
 
 def _subgraph(model: onnx.ModelProto, nodes: list[onnx.NodeProto], outputs: list[str], given: set[str]) -> Part:
@@ -67,8 +81,10 @@ def _subgraph(model: onnx.ModelProto, nodes: list[onnx.NodeProto], outputs: list
     return Part(part, tuple(inputs), tuple(outputs))
 
 
-def marked_kernels(graph: onnx.GraphProto) -> set[str]:
-    return {part.work.name for part in _marked_parts(graph).values() if isinstance(part.work, Kernel)}
+def kernels_hold_network(graph: onnx.GraphProto) -> bool:
+    """Whether the graph has marks that only FP32 can use, and that spare it most of its time."""
+    matches = (_MARK.fullmatch(name) for node in graph.node for name in node.output)
+    return any(match and match[2] in ("align", "guided_heads") for match in matches)
 
 
 def cuts(model: onnx.ModelProto) -> Iterator[Parts]:

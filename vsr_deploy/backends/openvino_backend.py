@@ -50,7 +50,7 @@ class OpenVinoBackend(Backend):
         """bf16 doubles the rate of multiplication, but the FP32 kernels need only a quarter of the multiplications."""
         graphs = (read_graph(bundle.stage_file(stage), stage).graph for stage in bundle.manifest.stages)
         has_choice = self.uses_kernels and self.precisions()[0] != "fp32"
-        runs_in_kernels = has_choice and any("align" in fusing.marked_kernels(graph) for graph in graphs)
+        runs_in_kernels = has_choice and any(fusing.kernels_hold_network(graph) for graph in graphs)
         return "fp32" if runs_in_kernels else self.precisions()[0]
 
     def arithmetic(self, precision: Precision) -> Precision:

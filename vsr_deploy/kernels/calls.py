@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vsr_deploy.kernels import heads
 from vsr_deploy.kernels.library import library
 from vsr_deploy.kernels.team import ALONE, Team
 
@@ -124,6 +125,13 @@ def _adaptive_filter(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
     return Call("adaptive_filter", (height, width, channels, guides), taken, (features,), units=height)
 
 
+def _guided_heads(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
+    _, height, width, _ = inputs[0]
+    features, flows = (1, height, width, heads.CHANNELS), (1, 2 * (heads.FRAMES - 1), height, width)
+    taken, fused = (*heads.FRAMES * [features], flows, heads.PACKED), (1, height, width, heads.HEADS * heads.CHANNELS)
+    return Call("guided_heads", (height, width), taken, (fused,), units=height)
+
+
 _KERNELS: dict[str, Callable[[Sequence[Shape], Sequence[Shape]], Call]] = {
     "lucas_kanade": _lucas_kanade,
     "halved_flow": _halved_flow,
@@ -133,6 +141,7 @@ _KERNELS: dict[str, Callable[[Sequence[Shape], Sequence[Shape]], Call]] = {
     "remember": _remember,
     "pair": _pair,
     "adaptive_filter": _adaptive_filter,
+    "guided_heads": _guided_heads,
     **{name: partial(_pointwise, name) for name in ("squash", "gelu")},
     **{name: partial(_sample, name) for name in ("sample_border", "sample_zeros")},
 }

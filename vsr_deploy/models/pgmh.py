@@ -16,6 +16,7 @@ from torch.utils.checkpoint import checkpoint
 from vsr_deploy.bundle import FRAME, OUT, Edge, Input, Stage, window
 from vsr_deploy.models.base import Count, Recipe, StageFunction, State, VideoModel, Width, compact_recipe, constant
 from vsr_deploy.models.flow import warp
+from vsr_deploy.models.fused import fused as in_kernel
 from vsr_deploy.models.layers import ChannelAttention, Enlarge, ResidualBlock, SubPixel, channels_last, conv, damped
 from vsr_deploy.models.losses import charbonnier
 from vsr_deploy.models.operators import deform_conv2d
@@ -272,9 +273,9 @@ class Pgmh(VideoModel):
         heads = [checkpoint(head, mask, use_reentrant=False) if recomputed else head(mask) for mask in masks]
         return [aligned for aligned, _ in heads], [fused for _, fused in heads]
 
-    def reconstruct(self, base: Tensor, fused: Sequence[Tensor]) -> Tensor:
+    def reconstruct(self, base: Tensor, heads: Tensor) -> Tensor:
         """Equations 9 and 10."""
-        return base + self.upsampler(self.trunk(self.head_fusion(channels_last(*fused))))
+        return base + self.upsampler(self.trunk(self.head_fusion(heads)))
 
     def head_residuals(self, aligned: Sequence[Tensor]) -> Tensor:
         """Equation 5: each head gives the pixels at its own position."""
@@ -289,7 +290,7 @@ class Pgmh(VideoModel):
         flows = self.flow(clip)[:, targets].flatten(0, 1) if self.flow else None
         aligned, fused = self._heads(neighbours(features, self.config.radius, self.edge, targets), flows)
         base = self.enlarge(clip[:, targets].flatten(0, 1))
-        return self.reconstruct(base, fused), base, aligned
+        return self.reconstruct(base, channels_last(*fused)), base, aligned
 
     def forward(self, clip: Tensor) -> Tensor:
         return as_clips(self._upscale(clip, EVERY_FRAME)[0], clip)
@@ -315,11 +316,22 @@ class Pgmh(VideoModel):
 
     def _fuse(self, base: Tensor, *inputs: Tensor) -> Tensor:
         frames = len(inputs) // 2
-        return self.reconstruct(base, self._heads(inputs[:frames], None, inputs[frames:])[1])
+        return self.reconstruct(base, channels_last(*self._heads(inputs[:frames], None, inputs[frames:])[1]))
 
     def _fuse_guided(self, base: Tensor, *inputs: Tensor) -> Tensor:
-        """Frames take turns as well as heads: so thin a network spends its time on memory, not on arithmetic."""
-        *features, flows = inputs
+        turned = *(features.permute(0, 2, 3, 1) for features in inputs[:-1]), inputs[-1]
+        if torch.onnx.is_in_onnx_export() and self.config.head_grid == 2:  # the kernel checks all other sizes
+            (heads,) = in_kernel("guided_heads", self._guided_heads, *turned, training=False)
+        else:
+            heads = self._guided_heads(*turned)
+        return self.reconstruct(base, heads.permute(0, 3, 1, 2))
+
+    def _guided_heads(self, *inputs: Tensor) -> Tensor:
+        """Frames take turns as well as heads: so thin a network spends its time on memory, not on arithmetic.
+
+        Features are channels last. `kernels/heads.c` does the same, with the weights in the order of their use.
+        """
+        features, flows = [each.permute(0, 3, 1, 2) for each in inputs[:-1]], inputs[-1]
         alignment, radius, each = self.alignment, self.config.radius, self.each_flow(flows)
         reference_term = alignment.from_reference(features[radius])
         terms = [
@@ -331,7 +343,7 @@ class Pgmh(VideoModel):
             starts = [flow + mask for flow in each]
             aligned = [alignment(features[index], terms[index], mask, start) for index, start in enumerate(starts)]
             fused.append(self.temporal_fusion.frame_by_frame(aligned, mask, starts))
-        return self.reconstruct(base, fused)
+        return channels_last(*fused).permute(0, 2, 3, 1)
 
     def stages(self) -> dict[Stage, StageFunction]:
         def pooling(name: str, inputs: Sequence[Input], *outputs: str) -> Stage:
