@@ -52,11 +52,16 @@ def streamed(stages, length, chunking):
     return [ledger.values[handle] for handle in stream(stages, ledger, ledger.frames(length), chunking)], ledger
 
 
+def chunks_of(length, chunking):
+    second = min(chunking.first or chunking.chunk, chunking.chunk)
+    return itertools.pairwise([0, *range(second, length + chunking.chunk, chunking.chunk)])
+
+
 def whole_clip(stages, length, chunking):
     makers = {tensor: stage for stage in stages for tensor in stage.outputs}
 
     def horizon_of(index):
-        return min((index // chunking.chunk + 1) * chunking.chunk + chunking.lookahead, length)
+        return min(next(end for _, end in chunks_of(length, chunking) if end > index) + chunking.lookahead, length)
 
     @cache
     def tensor_at(tensor, index, horizon=None):
@@ -106,7 +111,7 @@ def random_stages(rng):
 def expected_runs(stage, length, chunking):
     if not stage.runs_backwards:
         return length
-    return sum(min(chunking.chunk + chunking.lookahead, length - start) for start in range(0, length, chunking.chunk))
+    return sum(min(end + chunking.lookahead, length) - start for start, end in chunks_of(length, chunking))
 
 
 def check(stages, length, chunking):
@@ -120,7 +125,8 @@ def check(stages, length, chunking):
 def test_random_graphs_equal_a_whole_clip_evaluation_and_run_each_stage_once_a_frame(seed):
     rng = random.Random(seed)
     for _ in range(40):
-        stages, chunking = random_stages(rng), Chunking(rng.randint(1, 6), rng.randint(0, 3))
+        stages = random_stages(rng)
+        chunking = Chunking(rng.randint(1, 6), rng.randint(0, 3), rng.choice([None, 1, 3]))
         for length in (0, 1, 2, 3, rng.randint(4, 9), rng.randint(10, 30)):
             check(stages, length, chunking)
 

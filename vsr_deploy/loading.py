@@ -11,6 +11,7 @@ from vsr_deploy.bundle import IMAGE_PRESET, Bundle, Manifest
 from vsr_deploy.engine import PRECISIONS, RECORD_FILE, Precision, Program, read_record
 from vsr_deploy.errors import BackendError, ModelError, VsrError, unknown_name
 from vsr_deploy.files import newest_first
+from vsr_deploy.scheduler import FIRST_CHUNK, Chunking
 from vsr_deploy.upscaler import Upscaler
 from vsr_deploy.weights import shipped
 
@@ -142,7 +143,7 @@ def _verified(program: Program, backend: Backend, notes: list[str], say: Say | N
             verifying.require_pass(verdict, f"{folder} in {program.precision}", program.precision)
             notes.append(f"Checked on first use: this engine {verdict.describe()}")
     notes += backend.notes
-    return Upscaler(program, backend)
+    return Upscaler(program, backend, Chunking(first=FIRST_CHUNK))
 
 
 def _newest_engine(request: ModelRequest, notes: list[str], say: Say | None) -> tuple[Upscaler, Path] | None:

@@ -111,5 +111,5 @@ def test_a_long_still_shot_does_not_drift(model):
     source = from_array("in.mkv", texture(5, 24, 32)[None].repeat(220, axis=0))
     upscale(source, "out.mkv", "--lossless", "--segment-seconds", 100, model=model)
     frames = decoded("out.mkv")
-    assert psnr(frames[48], frames[192]) > 40  # both begin a chunk
-    assert psnr(frames[48], frames[0]) > 28
+    assert psnr(frames[56], frames[200]) > 40  # both begin a chunk
+    assert psnr(frames[56], frames[0]) > 28

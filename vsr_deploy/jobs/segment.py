@@ -13,7 +13,7 @@ from vsr_deploy.jobs.job import Job, Outcome, Segment
 from vsr_deploy.jobs.threads import read_ahead, work_behind
 from vsr_deploy.jobs.workspace import MODEL
 from vsr_deploy.loading import ModelRequest, Say, load
-from vsr_deploy.scheduler import Chunking
+from vsr_deploy.scheduler import FIRST_CHUNK, Chunking
 from vsr_deploy.upscaler import Upscaler
 from vsr_deploy.video.converting import Converter, Picture
 from vsr_deploy.video.decoding import Decoder
@@ -41,7 +41,7 @@ def upscale_segment(
     job: Job, index: int, upscaler: Upscaler, write: Callable[[Packet], None], hooks: Hooks, pipe: Pipe | None = None
 ) -> Outcome:
     segment, encoding, network = job.segments[index], job.encoding, job.network
-    upscaler.chunking, upscaler.tile = Chunking(network.chunk, network.lookahead), network.tile
+    upscaler.chunking, upscaler.tile = Chunking(network.chunk, network.lookahead, FIRST_CHUNK), network.tile
     turn = Turn() if encoding.display_matrix else job.source.turn
     converter = Converter(job.source, upscaler.manifest.planes, encoding.pixels, encoding.width, encoding.height, turn)
     decoder, encoder = Decoder(job.source, segment.start, segment.end, hooks.check), Encoder(encoding)
