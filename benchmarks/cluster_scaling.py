@@ -28,6 +28,7 @@ class Times:
 
     first_frame: float = 0
     last_frame: float = 0
+    joining: float = 0
     end: float = 0
 
 
@@ -35,7 +36,9 @@ def timed(source: Path, model: str, whole: bool = True, **options: float) -> Tim
     times, cancel, began = Times(), threading.Event(), time.perf_counter()
 
     def watch(progress: vsr_deploy.Progress) -> None:
-        if progress.frames:
+        if progress.step == "joining":
+            times.joining = times.joining or time.perf_counter() - began
+        elif progress.frames:
             times.last_frame = time.perf_counter() - began
             times.first_frame = times.first_frame or times.last_frame
             if not whole:
@@ -59,7 +62,7 @@ def main(model: str, frames: int, folder: Path) -> None:
     border = (several.last_frame - one.last_frame) / BORDERS
     plan = one.first_frame + (long.first_frame - one.first_frame) * (FILM_FRAMES - frames) / (LONG_FRAMES - frames)
     start = spread.first_frame - one.first_frame
-    join = (one.end - one.last_frame) * FILM_FRAMES / frames  # with its fixed costs, so this errs on the slow side
+    join = (one.end - one.joining) * FILM_FRAMES / frames  # with its fixed costs, so this errs on the slow side
 
     def work(workers: int, segments: int) -> float:
         return math.ceil(segments / workers) * (FILM_FRAMES / segments * frame + border)
@@ -78,7 +81,7 @@ def main(model: str, frames: int, folder: Path) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--model", default="fast")
-    parser.add_argument("--frames", type=int, default=150, help="of the clip that is upscaled, twice")
+    parser.add_argument("--frames", type=int, default=750, help="of the clip that is upscaled, twice")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         main(arguments.model, arguments.frames, Path(scratch))

@@ -19,7 +19,7 @@ from tests.support import cli, refusal
 from tests.video.recipes import H264, make, pattern, toy_model
 from vsr_deploy.errors import ClusterError
 from vsr_deploy.jobs import cluster, worker
-from vsr_deploy.jobs.local_workers import LOOPBACK, shares
+from vsr_deploy.jobs.local_workers import LOOPBACK, local_workers, shares
 
 
 @pytest.fixture
@@ -83,6 +83,20 @@ def test_workers_end_with_their_job(stop):
         errors = process.communicate(timeout=60)[1]  # which ends when the workers, too, have closed it
     assert "Traceback" not in errors
     assert upscale(source).resumed_segments >= 1
+
+
+def test_a_local_cluster_logs_nothing_from_start_to_end():
+    logger, records = logging.getLogger("distributed"), []
+    listener = logging.Handler()
+    listener.emit, level = records.append, logger.level
+    logger.addHandler(listener)
+    try:
+        with local_workers([]):
+            pass
+    finally:
+        logger.removeHandler(listener)
+    assert [record.getMessage() for record in records] == []
+    assert logger.level == level
 
 
 def test_a_job_goes_on_between_one_process_and_a_cluster(source, scheduler, monkeypatch):

@@ -90,15 +90,30 @@ class LocalWorkers:
 
 
 @contextmanager
-def local_workers(environments: list[dict[str, str]]) -> Iterator[LocalWorkers]:
+def _quiet_dask() -> Iterator[None]:
+    """Dask logs a traceback for a worker that we stop. Its own `silence_logs` ends before the cluster has closed."""
+    logger = logging.getLogger("distributed")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
+def _scheduler() -> LocalCluster:
     with dask.config.set(_SETTINGS):
-        cluster = LocalCluster(
+        return LocalCluster(
             n_workers=0,
             host=LOOPBACK,
             silence_logs=logging.CRITICAL,
             scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
         )
-    with cluster:
+
+
+@contextmanager
+def local_workers(environments: list[dict[str, str]]) -> Iterator[LocalWorkers]:
+    with _quiet_dask(), _scheduler() as cluster:
         workers = LocalWorkers(cluster.scheduler_address, environments)
         try:
             for slot in range(len(environments)):
