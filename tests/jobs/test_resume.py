@@ -72,6 +72,18 @@ def wait_for_pieces(process, count):
         time.sleep(0.002)
 
 
+@pytest.mark.parametrize("codec", ["h264", "hevc", "vp9", "av1"])
+def test_the_frames_do_not_depend_on_what_was_in_memory(codec):
+    """Or a resumed job would differ. glibc fills each new allocation as MALLOC_PERTURB_ says."""
+    source = make("in.mp4", *pattern("120x72", seconds=0.4, rate=25), *H264)
+    for filling in "1", "200":
+        run = command(source, f"{filling}.mkv")
+        run["args"] += ["--codec", codec]
+        run["env"]["MALLOC_PERTURB_"] = filling
+        subprocess.run(**run, check=True, capture_output=True)
+    assert checksums("1.mkv") == checksums("200.mkv")
+
+
 def test_only_the_unfinished_segments_are_done_again(source):
     upscale_video(source, "whole.mp4", options())
     stop_at(65, source, options())

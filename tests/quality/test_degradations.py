@@ -3,6 +3,7 @@ import pytest
 
 from tests.support import ffmpeg, need_data
 from vsr_deploy.quality.degradations import degrade, resize
+from vsr_deploy.video.compression import compress
 from vsr_deploy.video.pictures import read_image
 
 
@@ -23,6 +24,17 @@ def test_bd_equals_a_plain_loop():
         [(padded[y : y + 13, x : x + 13] * kernel).sum((0, 1)) for x in range(0, 20, 4)] for y in range(0, 16, 4)
     ]
     np.testing.assert_allclose(next(degrade([picture], "bd", 4)), expected, atol=0.501)
+
+
+@pytest.mark.parametrize(("codec", "strength"), [("h264", 23), ("mpeg2", 4)])
+def test_compression_does_not_depend_on_what_was_in_memory(codec, strength):
+    raw = ffmpeg("-f", "lavfi", "-i", "testsrc2=s=240x144", "-frames", 20, "-f", "rawvideo", "-pix_fmt", "rgb24", "-")
+    clip, rng, results = np.frombuffer(raw, np.uint8).reshape(20, 144, 240, 3), np.random.default_rng(0), set()
+    for _ in range(4):
+        litter = [rng.bytes(size) for size in rng.integers(100, 100_000, 200)]
+        del litter
+        results.add(np.stack(list(compress(clip, codec, strength))).tobytes())
+    assert len(results) == 1
 
 
 @pytest.mark.parametrize("size", [(256, 192), (260, 196)])

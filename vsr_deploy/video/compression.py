@@ -9,6 +9,7 @@ import av
 import numpy as np
 from av.video.reformatter import VideoReformatter
 
+from vsr_deploy.video.formats import X264_REPEATABLE
 from vsr_deploy.video.pictures import ACCURATE
 
 Codec = Literal["h264", "mpeg2"]
@@ -21,7 +22,7 @@ def _encoder(codec: Codec, strength: int, height: int, width: int) -> av.VideoCo
     encoder.time_base, encoder.framerate = Fraction(1, 25), Fraction(25)
     encoder.thread_count = 1  # the same bits on any machine
     quantiser = {"qmin": str(strength), "qmax": str(strength), "bf": "2", "g": "15"}
-    encoder.options = {"crf": str(strength)} if codec == "h264" else quantiser
+    encoder.options = {"crf": str(strength), "x264-params": X264_REPEATABLE} if codec == "h264" else quantiser
     return encoder
 
 

@@ -10,7 +10,7 @@ from av.packet import PacketSideData, packet_sidedata_type_from_literal
 from msgspec import Struct
 
 from vsr_deploy.errors import OutputError
-from vsr_deploy.video.formats import CODECS, Encoding
+from vsr_deploy.video.formats import CODECS, X264_REPEATABLE, Encoding
 from vsr_deploy.video.opening import ffmpeg_log
 from vsr_deploy.video.pictures import ACCURATE
 from vsr_deploy.video.pixels import FULL_RANGE, LIMITED_RANGE, SMPTE170M
@@ -70,7 +70,7 @@ def _options(encoding: Encoding) -> dict[str, str]:
     name, hdr, preset = encoding.codec, encoding.hdr, encoding.preset or ""
     crf, whole_crf = f"{encoding.crf or 0:g}", str(round(encoding.crf or 0))
     if name == "h264":  # stitchable: every segment gets the same headers
-        parameters = ["stitchable=1", *_hdr_parameters(hdr, "mastering-display", "cll", True)]
+        parameters = ["stitchable=1", X264_REPEATABLE, *_hdr_parameters(hdr, "mastering-display", "cll", True)]
         return {"crf": crf, "preset": preset, "x264-params": ":".join(parameters)}
     if name == "hevc":
         parameters = ["log-level=none", "info=0", "open-gop=0", f"pools={encoding.threads}"]

@@ -23,6 +23,8 @@ from vsr_deploy.video.source import Hdr, Ratio, Source
 CONTAINERS = {".mp4": "mp4", ".m4v": "mp4", ".mov": "mov", ".mkv": "matroska", ".webm": "webm", ".y4m": "y4m"}
 PICTURE_CODECS = {".png": "png", ".tif": "tiff", ".tiff": "tiff", ".jpg": "jpeg", ".jpeg": "jpeg"}
 KEEPS_DISPLAY_MATRIX = ("mp4", "mov")  # elsewhere players ignore it, so the pixels are turned
+# Without it, x264's output on an AVX-512 CPU depends on stale memory at most widths, and differs from run to run.
+X264_REPEATABLE = "cpu-independent=1"
 _X26X_PRESETS = ("ultrafast", "superfast", "veryfast", "faster", "fast", "medium", "slow", "slower", "veryslow")
 _NVENC_PRESETS = tuple(f"p{level}" for level in range(1, 8))
 _PRORES_PROFILES = ("proxy", "lt", "standard", "hq", "4444", "4444xq")
