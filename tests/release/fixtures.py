@@ -17,6 +17,8 @@ JOB_OPTIONS = {"model": "fast", "scale": 4, "precision": "fp32", "lossless": Tru
 JOB_FLAGS = "--model fast --scale 4 --precision fp32 --lossless --segment-seconds 0.5"
 JOB_OUTPUT_SHAPE = 64, 96  # height and width
 CORNER = 16  # the side, in output pixels, of what is kept of each frame
+# Differences are in 8-bit levels. The frames are stored in FP16, which is itself off by up to 0.06.
+FP32_TOLERANCE = 0.25
 
 
 def pinned(name):
@@ -29,9 +31,17 @@ def unpack(name, folder="."):
         archive.extractall(folder, filter="data")
 
 
+def frames_file(name):
+    """The file that holds the frames of this name, and their key in it."""
+    if name.startswith("0.2.0/"):
+        return STORED / "0.2.0" / "frames.npz", name.removeprefix("0.2.0/")
+    return STORED / "frames.npz", name
+
+
 def released_frames(name):
-    with np.load(STORED / "frames.npz") as frames:
-        return frames[name].astype(np.float32)
+    path, key = frames_file(name)
+    with np.load(path) as frames:
+        return frames[key].astype(np.float32)
 
 
 def moving_frames(count=4, height=16, width=20):
@@ -43,10 +53,16 @@ def moving_frames(count=4, height=16, width=20):
     return (0.5 + 0.15 * texture).astype(np.float32)
 
 
-def upscaled(model, **options):
+def upscaled(model, frame_count=4, **options):
     """The lower right corner of each result, which holds both an edge and the inside of the picture."""
-    frames = np.stack(list(vsr_deploy.upscale_frames(moving_frames(), model=model, **options)))
+    frames = np.stack(list(vsr_deploy.upscale_frames(moving_frames(frame_count), model=model, **options)))
     return frames[:, -CORNER:, -CORNER:]
+
+
+def stored_levels(video, height, width):
+    """The luma and both chroma planes of every frame of a 4:2:0 video, in 8-bit levels."""
+    samples = ffmpeg("-i", video, "-vsync", "passthrough", "-pix_fmt", "yuv420p", "-f", "rawvideo", "-")
+    return np.frombuffer(samples, np.uint8).reshape(-1, height * 3 // 2, width)
 
 
 def job_frames(video):
@@ -55,15 +71,15 @@ def job_frames(video):
     return np.frombuffer(samples, np.uint8).reshape(-1, *JOB_OUTPUT_SHAPE)[::4]
 
 
-def _noise(name, shape):
+def noise(name, shape):
     """Seeded by the tensor's name. A hash gives the same numbers in every version of every library."""
     count = int(np.prod(shape))
     levels = np.frombuffer(hashlib.shake_256(name.encode()).digest(count), np.uint8) // 16
-    noise = (levels.reshape(shape) - 7.5) / 7.5
+    values = (levels.reshape(shape) - 7.5) / 7.5
     if len(shape) < 2:
-        return noise * 0.2
+        return values * 0.2
     inputs = count // shape[0]
-    return noise * 1.2 / np.sqrt(inputs)
+    return values * 1.2 / np.sqrt(inputs)
 
 
 def fill_weights(path):
@@ -76,7 +92,7 @@ def fill_weights(path):
     tensors = load_file(path)
     for name, tensor in tensors.items():
         if tensor.dtype == np.float32 and not tensor.any():
-            tensors[name] = np.asarray(_noise(name, tensor.shape), np.float32)
+            tensors[name] = np.asarray(noise(name, tensor.shape), np.float32)
     save_file(tensors, path, record)
 
 
@@ -90,3 +106,22 @@ def fused_marks(bundle):
         parts = [name.split(".", 2) for name in names if name.startswith("fused.")]
         marks[path.stem] = sorted({place for _, number, place in parts if number.isdigit()})
     return marks
+
+
+def difference(frames, stored_name):
+    released = released_frames(stored_name)
+    assert frames.shape == released.shape
+    return 255 * np.abs(frames - released).max()
+
+
+def spoil_marked_operators(bundle):
+    """Negate each result of the plain operators that a kernel stands in for. A kernel's own results stay right."""
+    import onnx
+
+    for path in Path(bundle).glob("*.onnx"):
+        model = onnx.load(path)
+        for node in model.graph.node:
+            if node.output[0].startswith("fused.") and ".out" in node.output[0]:
+                assert node.op_type == "Identity"
+                node.op_type = "Neg"
+        onnx.save(model, path)

@@ -1,4 +1,4 @@
-"""The recipe of everything in stored/. It runs on release 0.1.0 only, and so may use that release's inner modules.
+"""The recipe of release 0.1.0's files in stored/. It runs on that release only, and so may use its inner modules.
 
     mkdir ../release && git archive 96c2735 | tar -x -C ../release
     PYTHONPATH=$(realpath ../release) .venv/bin/python tests/release/make_stored.py [PART ...]
@@ -13,7 +13,6 @@ import json
 import os
 import shutil
 import sys
-import tarfile
 import tempfile
 import threading
 from pathlib import Path
@@ -24,7 +23,6 @@ sys.modules["openvino_telemetry"] = None
 import numpy as np
 import pytest
 import torch
-from msgspec import structs
 
 import tests
 import vsr_deploy
@@ -33,16 +31,15 @@ import vsr_deploy
 tests.__path__.append(str(Path(__file__).resolve().parent.parent))
 
 from tests.release import fixtures, surface, training_runs
-from tests.release.fixtures import HERE, STORED
+from tests.release.fixtures import HERE
+from tests.release.packing import FIXED_DATE, keep_frames, pack, pin, write_zeroed_weights
 from tests.support import ffmpeg
-from vsr_deploy.bundle import Provenance
 from vsr_deploy.cli import main
 from vsr_deploy.exporting.tracing import write_bundle
-from vsr_deploy.models.checkpoint import NamedModel, load_weights, save_weights
+from vsr_deploy.models.checkpoint import load_weights
 from vsr_deploy.models.registry import MODELS
 
 SCALES = 4, 2
-FIXED_DATE = 1_700_000_000  # whole seconds, which every archive and file system keeps
 # The structure of the large presets, at sizes that a test can afford. The others keep their own.
 SMALL_SIZES = {
     ("pgmh", "paper"): {
@@ -67,38 +64,6 @@ def presets():
         for preset in entry.presets:
             for scale in SCALES:
                 yield name, preset, scale
-
-
-def pin(name, value):
-    (STORED / f"{name}.json").write_text(json.dumps(value, indent=1) + "\n")
-
-
-def pack(name, *paths):
-    def anonymous(member):
-        return member.replace(uid=0, gid=0, uname="", gname="", mtime=FIXED_DATE, deep=False)
-
-    with tarfile.open(STORED / f"{name}.tar.xz", "w:xz") as archive:
-        for path in paths:
-            archive.add(path, filter=anonymous)
-
-
-def keep_frames(name, frames):
-    path = STORED / "frames.npz"
-    kept = {}
-    if path.exists():
-        kept = dict(np.load(path))
-    if frames.dtype != np.uint8:
-        frames = frames.astype(np.float16)
-    np.savez_compressed(path, **(kept | {name: frames}))
-
-
-def write_zeroed_weights(path, name, preset, scale, **sizes):
-    """Zeros take no room in an archive. `fill_weights` makes a working model of them."""
-    model_class = MODELS[name].model_class()
-    model = model_class(structs.replace(model_class.presets[preset], **sizes), scale)
-    for parameter in model.parameters():
-        parameter.data.zero_()
-    save_weights(NamedModel(name, preset, model, Provenance(True, "noise")), Path(path))
 
 
 def clips():

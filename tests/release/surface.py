@@ -22,6 +22,7 @@ PUBLIC_NAMES = {
         "Recipe VideoModel VideoModel.forward VideoModel.stages VideoModel.state_shapes VideoModel.recipe "
         "VideoModel.loss VideoModel.start_from VideoModel.start_second_phase"
     ),
+    "vsr_deploy.models.layers.temporal_window": "neighbours as_clips",
     "vsr_deploy.models.operators": "deform_conv2d adaptive_filter",
     "vsr_deploy.models.registry": "Entry Entry.model_class",
     "vsr_deploy.backends.base": (
@@ -30,6 +31,7 @@ PUBLIC_NAMES = {
         "Session.zeros Session.release Session.synchronize Session.close Session.check_output_shapes"
     ),
 }
+METRICS = "psnr,ssim,rgb_psnr,rgb_ssim,vmaf,flicker"
 # In order: some read what an earlier one wrote.
 JSON_COMMANDS = {
     "models": "models",
@@ -43,6 +45,7 @@ JSON_COMMANDS = {
     "upscale that fails": "upscale missing.mkv never.mkv",
     "compare": "compare videos/good.mkv out.mkv --reference out.mkv --frames 1",
     "evaluate": "evaluate out.mkv --model export/trail --precision fp32",
+    "evaluate by every metric": f"evaluate out.mkv --model export/trail --precision fp32 --metrics {METRICS}",
     "benchmark": "benchmark --model export/trail --precision fp32 --size 16x16 --frames 2 --rounds 1",
 }
 
@@ -91,8 +94,8 @@ def command_line(name):
     """The flags and arguments of a command, or with no name those of `vsr-deploy` itself."""
     command = main
     context = click.Context(main, **main.context_settings)
-    if name:
-        command = main.get_command(context, name)
+    for word in name.split():
+        command = command.get_command(context, word)
         assert command, f"the command {name} is gone"
         context = click.Context(command, parent=context)
     flags = {}

@@ -1,4 +1,4 @@
-"""Release 0.1.0's flags, exit codes, variables and JSON fields. A later release may only add to them."""
+"""Each release's flags, exit codes, variables and JSON fields. A later release may only add to them."""
 
 import contextlib
 import os
@@ -14,8 +14,8 @@ from tests.release.fixtures import pinned, unpack
 from tests.support import ROOT, cli, refusal
 from vsr_deploy.cli import main
 
-COMMANDS = pinned("commands")
-JSON_OUTPUT = pinned("json_output")
+COMMANDS = {"0.1.0": pinned("commands"), "0.2.0": pinned("0.2.0/commands")}
+JSON_OUTPUT = [*pinned("json_output").items(), *pinned("0.2.0/json_output").items()]
 PROGRAM = sys.executable, "-m", "vsr_deploy"
 UPSCALE_A_CLIP = "upscale", "videos/good.mkv", "out.mkv", "--model", "fast"
 
@@ -37,9 +37,11 @@ def assert_takes_the_same_values(name, old, new):
         assert new["default"] == old["default"], name
 
 
-@pytest.mark.parametrize("command", COMMANDS, ids=lambda command: command or "vsr-deploy")
-def test_a_command_line_that_worked_still_works(command):
-    released = COMMANDS[command]
+@pytest.mark.parametrize(
+    ("release", "command"), [(release, name) for release in COMMANDS for name in COMMANDS[release]]
+)
+def test_a_command_line_that_worked_still_works(release, command):
+    released = COMMANDS[release][command]
     current = surface.command_line(command)
     for flag, old in released["flags"].items():
         assert flag in current["flags"], f"{flag} is gone"
@@ -55,7 +57,7 @@ def test_a_command_line_that_worked_still_works(command):
 def test_every_command_keeps_its_exit_code_and_json_fields():
     """One test, since each command reads what an earlier one wrote."""
     results = surface.run_json_commands()
-    for command, released in JSON_OUTPUT.items():
+    for command, released in JSON_OUTPUT:
         current = results[command]
         assert current["exit_code"] == released["exit_code"], (command, current["printed"])
         for field, released_type in released["fields"].items():
@@ -98,6 +100,14 @@ def test_vsr_deploy_threads_is_read(monkeypatch):
     unpack("clips")
     monkeypatch.setenv("VSR_DEPLOY_THREADS", "many")
     assert "VSR_DEPLOY_THREADS" in refusal(*UPSCALE_A_CLIP, exit_code=2)
+
+
+def test_vsr_deploy_feature_network_is_read(monkeypatch):
+    unpack("clips")
+    monkeypatch.setenv("HF_HUB_OFFLINE", "1")
+    monkeypatch.setenv("VSR_DEPLOY_FEATURE_NETWORK", "absent.safetensors")
+    line = refusal("train", "--model", "restore", "--loss", "perceptual", "--data", "clip.mkv", "--output", "run")
+    assert "absent.safetensors" in line
 
 
 def test_the_kernels_are_compiled_by_cc_into_vsr_deploy_cache():

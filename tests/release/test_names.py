@@ -1,4 +1,4 @@
-"""Release 0.1.0's Python names. A later release may add names and optional parameters, and nothing else."""
+"""Each release's Python names. A later release may add names and optional parameters, and nothing else."""
 
 import pkgutil
 from importlib.metadata import entry_points
@@ -13,7 +13,7 @@ from vsr_deploy.backends import BACKENDS
 from vsr_deploy.bundle import FRAME, OUT
 from vsr_deploy.models.registry import MODELS, Entry
 
-SIGNATURES = pinned("signatures")
+SIGNATURES = {"0.1.0": pinned("signatures"), "0.2.0": pinned("0.2.0/signatures")}
 ERRORS = "UsageError InputError OutputError ModelError BackendError MissingExtraError ClusterError Cancelled"
 PRESETS = {
     "general": ["general"],
@@ -23,6 +23,10 @@ PRESETS = {
     "stan": ["compact", "paper"],
     "ervsnet": ["compact", "paper"],
     "basicvsr": ["paper"],
+    "restore": ["restore"],
+    "basicvsrpp": ["paper"],
+    "realbasicvsr": ["paper"],
+    "animesr": ["paper"],
 }
 # These go through `**options`, so no signature shows them.
 FRAME_OPTIONS = {
@@ -33,6 +37,9 @@ FRAME_OPTIONS = {
     "trust_engine": False,
     "scale": 2,
     "tile": 64,
+    "strength": 0.5,
+    "steady": False,
+    "every": 1,
 }
 FILE_OPTIONS = FRAME_OPTIONS | {
     "size": None,
@@ -50,16 +57,24 @@ FILE_OPTIONS = FRAME_OPTIONS | {
     "workers": 1,
     "cluster": None,
     "overwrite": True,
+    "deinterlace_rate": "frame",
+    "crop": (16, 16, 0, 0),
+    "aspect": 1.5,
+    "pad": False,
+    "encoder_options": {"tune": "film"},
 }
+AS_TEXT = [{"size": "1080p", "pad": True}, {"scale": "2x"}, {"crop": "auto"}, {"aspect": "4:3"}]
 
 
 def positional_names(parameters):
     return [parameter["name"] for parameter in parameters if parameter["kind"].startswith("POSITIONAL")]
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_a_call_that_worked_still_works(name):
-    released = SIGNATURES[name]
+@pytest.mark.parametrize(
+    ("release", "name"), [(release, name) for release in SIGNATURES for name in SIGNATURES[release]]
+)
+def test_a_call_that_worked_still_works(release, name):
+    released = SIGNATURES[release][name]
     current = surface.parameters(name)
     released_order = positional_names(released)
     assert positional_names(current)[: len(released_order)] == released_order
@@ -80,6 +95,18 @@ def test_a_call_that_worked_still_works(name):
 def test_the_options_for_files_are_still_taken(function):
     with pytest.raises(vsr_deploy.VsrError, match="missing"):
         getattr(vsr_deploy, function)("missing", "out.mkv", **FILE_OPTIONS)
+
+
+@pytest.mark.parametrize("options", AS_TEXT, ids=str)
+def test_an_option_may_be_the_command_s_own_text(options):
+    with pytest.raises(errors.InputError, match="missing"):
+        vsr_deploy.upscale("missing", "out.mkv", **options)
+
+
+def test_the_log_goes_to_the_logger_vsr_deploy(caplog):
+    with caplog.at_level("INFO", logger="vsr_deploy"):
+        vsr_deploy.upscale_frames(moving_frames(), model="fast").close()
+    assert any(record.name.startswith("vsr_deploy.") for record in caplog.records)
 
 
 def test_the_options_for_frames_are_still_taken():
@@ -110,7 +137,7 @@ def test_a_model_keeps_its_presets_and_its_default(name):
 
 
 def test_the_backends_keep_their_names():
-    assert set(BACKENDS) >= {"openvino", "tensorrt", "onnxruntime", "torch"}
+    assert set(BACKENDS) >= {"openvino", "tensorrt", "onnxruntime", "torch", "webgpu"}
 
 
 @pytest.mark.parametrize(

@@ -4,36 +4,24 @@ import json
 from pathlib import Path
 
 import numpy as np
-import onnx
 import pytest
 
 import vsr_deploy
 from tests.release import fixtures, surface
-from tests.release.fixtures import pinned, released_frames, unpack, upscaled
+from tests.release.fixtures import (
+    FP32_TOLERANCE,
+    difference,
+    pinned,
+    released_frames,
+    spoil_marked_operators,
+    unpack,
+    upscaled,
+)
 from tests.support import cli_json, ffmpeg, need_tool
 
 MARKS = pinned("marks")
 PRESETS = pinned("presets")
-# Differences are in 8-bit levels. The frames are stored in FP16, which is itself off by up to 0.06.
-FP32_TOLERANCE = 0.25
 INT8_TOLERANCE = 2  # instruction sets round a few values to different integers
-
-
-def difference(frames, stored_name):
-    released = released_frames(stored_name)
-    assert frames.shape == released.shape
-    return 255 * np.abs(frames - released).max()
-
-
-def spoil_marked_operators(bundle):
-    """Negate each result of the plain operators that a kernel stands in for. A kernel's own results stay right."""
-    for path in Path(bundle).glob("*.onnx"):
-        model = onnx.load(path)
-        for node in model.graph.node:
-            if node.output[0].startswith("fused.") and ".out" in node.output[0]:
-                assert node.op_type == "Identity"
-                node.op_type = "Neg"
-        onnx.save(model, path)
 
 
 @pytest.fixture(scope="module")

@@ -36,6 +36,10 @@ def prepare(run, monkeypatch):
     name, preset = run.split("-")
     presets = MODELS[name].model_class().presets
     monkeypatch.setitem(presets, preset, structs.replace(presets[preset], **SIZES[run]))
+    prepare_data(monkeypatch)
+
+
+def prepare_data(monkeypatch):
     monkeypatch.setattr(batches, "VALIDATION_CLIPS", 1)
     monkeypatch.setattr(batches, "VALIDATION_FRAMES", 1)
     monkeypatch.setattr(batches, "VALIDATION_SIZE", 32)
