@@ -58,7 +58,7 @@ def main():
     parser.add_argument("--exported-flow", action="store_true", help="keep the optical flow as it was exported")
     arguments = parser.parse_args()
     if arguments.exported_flow:
-        device_operators.use_compact_flow = lambda model: None
+        device_operators.GPU_TABLE = {}
     backend = create_backend("webgpu")
     for name in arguments.models:
         counts = count(backend, shipped_bundle(name, arguments.scale), arguments.precision)

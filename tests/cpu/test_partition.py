@@ -128,7 +128,7 @@ def test_restore_in_ring_buffers(borrows, monkeypatch):
 def test_the_marks_of_an_unknown_kernel_cost_the_others_nothing(monkeypatch):
     source = shipped_bundle("restore", 4)
     (step,) = (stage for stage in source.manifest.stages if stage.name == "step")
-    monkeypatch.delitem(partition.KERNELS, "remember")
+    monkeypatch.delitem(partition.FUSED_KERNELS, "remember")
     assert "carry" in kernels_in(standard_graph(source.stage_file(step), step))
     assert_stages_agree(source, 6, 8)
 

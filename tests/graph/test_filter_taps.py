@@ -8,9 +8,8 @@ import pytest
 from onnx import numpy_helper
 from onnx.reference import ReferenceEvaluator
 
-from vsr_deploy.graph.filter_taps import tap_by_tap
 from vsr_deploy.graph.operator_bodies import attach_bodies
-from vsr_deploy.graph.stage_graph import replace_nodes, standard_graph
+from vsr_deploy.graph.stage_graph import PORTABLE_TABLE, standard_graph, substitute
 from vsr_deploy.weights import shipped_bundle
 
 
@@ -41,7 +40,7 @@ def result(model):
 def test_it_equals_the_body_and_shifts_its_input_once(size):
     model = two_rounds(size)
     expected = result(model)
-    replace_nodes(model.graph, tap_by_tap(model.graph))
+    substitute(model, PORTABLE_TABLE)
     onnx.checker.check_model(model, full_check=True)
     kinds = [node.op_type for node in model.graph.node]
     assert ("AdaptiveFilter" in kinds, kinds.count("Conv")) == (False, 3 * size**2)
@@ -52,8 +51,9 @@ def test_it_equals_the_body_and_shifts_its_input_once(size):
     "change", [{"activation": "Relu"}, {"bias": ""}, {"conv": "Conv <pads = [1, 1, 1, 1]>", "side": 3}]
 )
 def test_filters_that_are_made_in_another_way_are_left_alone(change):
-    graph = two_rounds(3, **change).graph
-    assert tap_by_tap(graph) == list(graph.node)
+    model = two_rounds(3, **change)
+    substitute(model, PORTABLE_TABLE)
+    assert model.graph.node == two_rounds(3, **change).graph.node
 
 
 def test_the_shipped_stan_runs_tap_by_tap():

@@ -1,6 +1,6 @@
 """Cutting a stage's graph where a C kernel can stand in for a part of it.
 
-Export marks such parts with the names of `graph.fused_names`. Plain convolutions need no marks.
+Such a part is a fused operator (`graph/fused/`), or plain convolutions and what lies between them.
 """
 
 import math
@@ -13,8 +13,8 @@ from onnx import helper, numpy_helper
 
 from vsr_deploy.cpu.channels_last import VIEW_ORDERS, Kernel, Rewritten
 from vsr_deploy.cpu.kernels import heads
-from vsr_deploy.cpu.kernels.calls import KERNELS
-from vsr_deploy.graph import fused_names
+from vsr_deploy.cpu.kernels.calls import FUSED_KERNELS
+from vsr_deploy.graph.fused.substitution import fused_nodes
 from vsr_deploy.graph.stage_graph import downstream, upstream
 
 _MOST_GRAPHS = 24  # in a stage. Each is compiled apart, and its results go through memory.
@@ -45,20 +45,17 @@ def uncut(model: onnx.ModelProto) -> Parts:
     return Parts([Part(model, inputs, outputs)], outputs)
 
 
-def _marked_parts(graph: onnx.GraphProto) -> dict[str, Part]:
-    """By the name of each of their outputs. The marks of a kernel that this release lacks are passed over."""
-    ports: dict[tuple[str, str], dict[str, list[str]]] = defaultdict(lambda: {"in": [], "out": []})
-    for name in sorted(name for node in graph.node for name in node.output):
-        mark = fused_names.parse(name)
-        if mark and mark.kernel in KERNELS:
-            ports[mark.number, mark.kernel][mark.side].append(name)
-    parts: dict[str, Part] = {}
-    for (_, kernel), names in ports.items():
-        part: Part | None = Part(Kernel(kernel), tuple(names["in"]), tuple(names["out"]))
-        if part and kernel == "guided_heads":
+def _fused_parts(graph: onnx.GraphProto) -> dict[str, Part]:
+    """The fused operators that have a kernel, by the name of each of their outputs."""
+    parts = {}
+    for output, node in fused_nodes(graph).items():
+        if node.op_type not in FUSED_KERNELS:
+            continue
+        part: Part | None = Part(Kernel(node.op_type), tuple(node.input), tuple(node.output))
+        if part and node.op_type == "guided_heads":
             part = _with_weights(graph, part)
         if part:
-            parts |= dict.fromkeys(part.outputs, part)
+            parts[output] = part
     return parts
 
 
@@ -99,8 +96,8 @@ def _subgraph(model: onnx.ModelProto, nodes: list[onnx.NodeProto], outputs: list
 
 def kernels_hold_network(models: Sequence[onnx.ModelProto]) -> bool:
     """Whether these stages spend most of their time in kernels, which only FP32 and INT16 can use."""
-    marks = (fused_names.parse(name) for model in models for node in model.graph.node for name in node.output)
-    if any(mark and mark.kernel in ("align", "carry", "guided_heads") for mark in marks):
+    operators = {node.op_type for model in models for node in fused_nodes(model.graph).values()}
+    if operators & {"align", "carry", "guided_heads"}:
         return True
     all_weights = sum(math.prod(weight.dims) for model in models for weight in model.graph.initializer)
     return sum(map(_winograd_weights, models)) > _LEAST_WINOGRAD_SHARE * all_weights
@@ -121,7 +118,7 @@ def cuts(model: onnx.ModelProto) -> Iterator[Parts]:
     has_subgraphs = any(item.HasField("g") or item.graphs for node in graph.node for item in node.attribute)
     if has_subgraphs:
         return
-    marked = _marked_parts(graph)
+    marked = _fused_parts(graph)
     rewritten = Rewritten(graph)
     found = {
         name: Part(rewritten.kernels[name], tuple(node.input), (name,))

@@ -1,29 +1,28 @@
 """The optical flow in under half of the operators, for runtimes that launch a GPU kernel for each.
 
-It stands in for the parts that export marks as `lucas_kanade` and `halved_flow` (see `fused_names.py`), and computes
-what `models/layers/optical_flow.py` does. The saving is from keeping planes together: both frames go through the
-pyramid as one tensor, and each 2×2 system is one broadcast product.
+It implements `lucas_kanade` and `halved_flow`, and computes what `models/layers/optical_flow.py` does. The saving is
+from keeping planes together: both frames go through the pyramid as one tensor, and each 2×2 system is one broadcast
+product.
 """
-
-from collections import defaultdict
 
 import numpy as np
 import onnx
 from onnx import helper
 
-from vsr_deploy.graph import fused_names
-from vsr_deploy.graph.stage_graph import known_shapes, replace_nodes
+from vsr_deploy.graph.fused.flow import (
+    DERIVATIVE,
+    HALVED_LEVELS,
+    HALVING,
+    ITERATIONS,
+    LEVELS,
+    RIDGE,
+    SMOOTHING,
+    WINDOW,
+    WINDOW_REACH,
+)
+from vsr_deploy.graph.fused.substitution import Replacement
+from vsr_deploy.graph.stage_graph import known_shapes
 from vsr_deploy.graph.writer import Shape, Value, Writer, concatenate
-
-# The marks are a stored format, so these are fixed with it.
-_LEVELS = {"lucas_kanade": 4, "halved_flow": 5}
-_ITERATIONS = 2
-_RIDGE = 2e-5
-_GRADIENT_GAIN = 1.25
-_WINDOW_RADIUS = 4
-_WINDOW_SIGMA = 2.0
-_SMOOTHING = np.array([3, 10, 3]) / 16
-_HALVING = np.array([1, 3, 3, 1]) / 8
 
 
 def _for_each_plane(kernel: np.ndarray, planes: Value) -> np.ndarray:
@@ -32,25 +31,24 @@ def _for_each_plane(kernel: np.ndarray, planes: Value) -> np.ndarray:
 
 def _smooth(planes: Value) -> Value:
     padded = planes.pad((1, 1), (1, 1), mode="edge")
-    return padded.convolve(_for_each_plane(np.outer(_SMOOTHING, _SMOOTHING), planes))
+    return padded.convolve(_for_each_plane(np.outer(SMOOTHING, SMOOTHING), planes))
 
 
 def _halve(planes: Value, gain: float = 1) -> Value:
     padded = planes.pad((1, 2), (1, 2), mode="edge")
-    return padded.convolve(_for_each_plane(gain * np.outer(_HALVING, _HALVING), planes), stride=2)
+    return padded.convolve(_for_each_plane(gain * np.outer(HALVING, HALVING), planes), stride=2)
 
 
 def _window(planes: Value, sums_of: int = 1) -> Value:
     """A Gaussian mean around each pixel. On the way, each run of `sums_of` planes is added into one."""
-    gaussian = np.exp(-(np.arange(-_WINDOW_RADIUS, _WINDOW_RADIUS + 1) ** 2) / (2 * _WINDOW_SIGMA**2))
-    gaussian /= gaussian.sum()
+    gaussian = np.array(WINDOW)
     outputs = planes.shape[1] // sums_of
-    across = planes.convolve(np.tile(gaussian, (outputs, sums_of, 1, 1)), zeros=(0, _WINDOW_RADIUS))
-    return across.convolve(_for_each_plane(gaussian[:, None], across), zeros=(_WINDOW_RADIUS, 0))
+    across = planes.convolve(np.tile(gaussian, (outputs, sums_of, 1, 1)), zeros=(0, WINDOW_REACH))
+    return across.convolve(_for_each_plane(gaussian[:, None], across), zeros=(WINDOW_REACH, 0))
 
 
 def _gradient(frame: Value) -> Value:
-    along_x = _GRADIENT_GAIN * np.outer([0, 1, 0], [-0.5, 0, 0.5])
+    along_x = np.outer([0, 1, 0], DERIVATIVE)
     return frame.pad((1, 1), (1, 1), mode="edge").convolve(np.stack([along_x, along_x.T])[:, None])
 
 
@@ -84,11 +82,11 @@ def _refine(flow: Value | None, pair: Value) -> Value:
     other = pair[:, 1:]
     gradient = _gradient(frame)
     column = gradient.reshape(2, 1, *size)
-    structure = column * gradient + _RIDGE * np.eye(2)[:, :, None, None]
+    structure = column * gradient + RIDGE * np.eye(2)[:, :, None, None]
     inverse = _inverse(_window(structure.reshape(1, 4, *size)).reshape(2, 2, *size))
     # The right-hand side is structure · flow + gradient × error: these 2×3 weights on (flow, error).
     weights = concatenate([structure, column], axis=1)
-    for _ in range(_ITERATIONS):
+    for _ in range(ITERATIONS):
         if flow is None:
             pull = _window(gradient * (frame - other))
         else:
@@ -105,50 +103,25 @@ def _enlarge(flow: Value, size: Shape) -> Value:
     return flow.writer.node("Resize", inputs, shape, np.float32, mode="linear")
 
 
-def _flow(kernel: str, frame: Value, other: Value) -> Value:
+def _flow(frame: Value, other: Value, levels: int) -> Value:
     pyramid = [_smooth(concatenate([frame, other], axis=1))]
-    while len(pyramid) < _LEVELS[kernel]:
+    while len(pyramid) < levels:
         pyramid.append(_halve(pyramid[-1]))
     flow = _refine(None, pyramid.pop())
     for pair in reversed(pyramid):
         flow = _refine(_enlarge(flow, pair.shape[2:]), pair)
-    if kernel == "halved_flow":
-        return _halve(flow, gain=0.5)
     return flow
 
 
-def _marked_flows(graph: onnx.GraphProto) -> dict[str, tuple[str, list[str]]]:
-    """For the output of each marked flow, its kernel and its inputs."""
-    inputs = defaultdict(list)
-    outputs = {}
-    for name in sorted(value for node in graph.node for value in node.output):
-        mark = fused_names.parse(name)
-        if mark is None or mark.kernel not in _LEVELS:
-            continue
-        if mark.side == "in":
-            inputs[mark.number].append(name)
-        else:
-            outputs[name] = mark
-    return {name: (mark.kernel, inputs[mark.number]) for name, mark in outputs.items()}
-
-
-def use_compact_flow(model: onnx.ModelProto) -> None:
-    """Rewrite in place a graph of opset 20 whose inputs have fixed shapes."""
-    graph = model.graph
-    flows = _marked_flows(graph)
-    if not flows:
-        return
-    shapes = known_shapes(model)
-    nodes = []
-    for node in graph.node:
-        result = node.output[0]
-        kernel, inputs = flows.get(result, ("", []))
-        if len(inputs) != 2 or inputs[0] not in shapes or shapes[inputs[0]][:2] != (1, 1):
-            nodes.append(node)
-            continue
-        writer = Writer(f"{result}.compact")
-        frame, other = (Value(writer, name, shapes[inputs[0]], np.dtype(np.float32)) for name in inputs)
-        flow = _flow(kernel, frame, other)
-        nodes += [*writer.nodes, helper.make_node("Identity", [flow.name], [result])]
-        graph.initializer.extend(writer.constants)
-    replace_nodes(graph, nodes)
+def compact_flow(node: onnx.NodeProto, model: onnx.ModelProto, is_halved: bool = False) -> Replacement | None:
+    """For a graph of opset 20 whose inputs have fixed shapes."""
+    shape = known_shapes(model).get(node.input[0])
+    if shape is None or shape[:2] != (1, 1):
+        return None
+    writer = Writer(f"{node.output[0]}.compact")
+    frame, other = (Value(writer, name, shape, np.dtype(np.float32)) for name in node.input)
+    if is_halved:
+        flow = _halve(_flow(frame, other, HALVED_LEVELS), gain=0.5)
+    else:
+        flow = _flow(frame, other, LEVELS)
+    return Replacement([*writer.nodes, helper.make_node("Identity", [flow.name], node.output)], writer.constants)

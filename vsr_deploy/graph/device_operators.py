@@ -1,19 +1,25 @@
 """A stage for ONNX Runtime on a GPU, which sends a node that it has no kernel for to the CPU, and says nothing."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import onnx
 from onnx import TensorProto, helper
 
-from vsr_deploy.graph.compact_flow import use_compact_flow
+from vsr_deploy.graph.compact_flow import compact_flow
 from vsr_deploy.graph.filter_taps import attributes
+from vsr_deploy.graph.fused.substitution import Table
 from vsr_deploy.graph.half_precision import element_types
 from vsr_deploy.graph.operator_bodies import OPSET as EXPORTED_OPSET
 from vsr_deploy.graph.opsets import lower_opset
-from vsr_deploy.graph.stage_graph import known_shapes, opset, replace_nodes
+from vsr_deploy.graph.stage_graph import known_shapes, opset, replace_nodes, substitute
 from vsr_deploy.graph.writer import Shape, Value, Writer
 
+GPU_TABLE: Table = {
+    "lucas_kanade": compact_flow,
+    "halved_flow": partial(compact_flow, is_halved=True),
+}
 # Beside this, FP32 has no bits left for a fraction. So adding it rounds as Round does: to the nearest, ties to even.
 _ROUNDING_SHIFT = 1.5 * 2**23
 _VECTOR = 4  # channels that a shader reads at once
@@ -97,7 +103,7 @@ def prepare_for_gpu(model: onnx.ModelProto, shapes: Sequence[Shape], *, webgpu: 
     """Rewrite a graph of standard operators in place, for inputs of these shapes."""
     _fix_input_shapes(model, shapes)
     if opset(model) == EXPORTED_OPSET:
-        use_compact_flow(model)
+        substitute(model, GPU_TABLE)
     if webgpu:
         _replace_missing_operators(model)
         _pad_channels_to_fours(model)

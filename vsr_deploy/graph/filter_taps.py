@@ -12,7 +12,7 @@ import numpy as np
 import onnx
 from onnx import helper, numpy_helper
 
-from vsr_deploy.graph.operator_bodies import ADAPTIVE_FILTER, DOMAIN
+from vsr_deploy.graph.fused.substitution import Replacement
 
 Weights = dict[str, onnx.TensorProto]
 _DEFAULT_SLOPE = 0.01  # of LeakyRelu
@@ -47,22 +47,18 @@ def _makes_the_filters(conv: onnx.NodeProto, node: onnx.NodeProto, weights: Weig
 
 
 class _TapWriter:
-    def __init__(self, graph: onnx.GraphProto) -> None:
-        self.graph = graph
+    """Rounds of filtering give their weights and their shifted input the same names, and so share them."""
+
+    def __init__(self) -> None:
         self.nodes: list[onnx.NodeProto] = []
-        self._made: set[str] = set()
+        self.constants: list[onnx.TensorProto] = []
 
     def constant(self, name: str, array: np.ndarray) -> str:
-        if name not in self._made:
-            self._made.add(name)
-            self.graph.initializer.append(numpy_helper.from_array(np.ascontiguousarray(array), name))
+        self.constants.append(numpy_helper.from_array(np.ascontiguousarray(array), name))
         return name
 
     def node(self, name: str, kind: str, *inputs: str, **given: object) -> str:
-        """Rounds of filtering share their weights and their shifted input, so a name is made only once."""
-        if name not in self._made:
-            self._made.add(name)
-            self.nodes.append(helper.make_node(kind, inputs, [name], name, **given))  # type: ignore[arg-type]
+        self.nodes.append(helper.make_node(kind, inputs, [name], name, **given))  # type: ignore[arg-type]
         return name
 
     def shifted(self, x: str, channels: int, size: int, top: int, left: int) -> str:
@@ -101,20 +97,19 @@ def _maker_of_input(
     return maker if maker and maker.op_type == kind else None
 
 
-def tap_by_tap(graph: onnx.GraphProto) -> list[onnx.NodeProto]:
-    """The graph's nodes, with each AdaptiveFilter that follows a 1×1 convolution and a LeakyRelu written out."""
-    makers = {value: node for node in graph.node for value in node.output}
-    weights = {weight.name: weight for weight in graph.initializer}
-    writer = _TapWriter(graph)
-    for node in graph.node:
-        is_filter = (node.domain, node.op_type, len(node.input)) == (DOMAIN, ADAPTIVE_FILTER, 2)
-        activation = _maker_of_input(node, 1, "LeakyRelu", makers) if is_filter else None
-        conv = _maker_of_input(activation, 0, "Conv", makers)
-        if activation and conv and _makes_the_filters(conv, node, weights):
-            writer.filter(node, activation, conv, weights)
-        else:
-            writer.nodes.append(node)
-    return writer.nodes
+def tap_by_tap(node: onnx.NodeProto, model: onnx.ModelProto) -> Replacement | None:
+    """An AdaptiveFilter written out, if it follows a 1×1 convolution and a LeakyRelu."""
+    if len(node.input) != 2:
+        return None
+    makers = {value: maker for maker in model.graph.node for value in maker.output}
+    weights = {weight.name: weight for weight in model.graph.initializer}
+    activation = _maker_of_input(node, 1, "LeakyRelu", makers)
+    conv = _maker_of_input(activation, 0, "Conv", makers)
+    if not (activation and conv and _makes_the_filters(conv, node, weights)):
+        return None
+    writer = _TapWriter()
+    writer.filter(node, activation, conv, weights)
+    return Replacement(writer.nodes, writer.constants)
 
 
 class Filter(NamedTuple):

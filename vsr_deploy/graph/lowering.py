@@ -6,10 +6,9 @@ from onnx import TensorProto, helper, numpy_helper
 
 from vsr_deploy.errors import BackendError
 from vsr_deploy.graph.filter_taps import attributes
-from vsr_deploy.graph.operator_bodies import ADAPTIVE_FILTER, DEFORM_CONV
-from vsr_deploy.graph.stage_graph import PLUGIN_DOMAIN, all_nodes, replace_nodes, subgraphs
-
-_CUSTOM = DEFORM_CONV, ADAPTIVE_FILTER
+from vsr_deploy.graph.fused.operators import ADAPTIVE_FILTER, DEFORM_CONV
+from vsr_deploy.graph.fused.substitution import Replacement, Table, fused_nodes
+from vsr_deploy.graph.stage_graph import PLUGIN_DOMAIN, all_nodes, subgraphs, substitute
 
 
 def input_name(index: int) -> str:
@@ -20,12 +19,8 @@ def output_name(index: int) -> str:
     return f"stage.output{index}"
 
 
-def _is_custom(node: onnx.NodeProto) -> bool:
-    return node.domain == PLUGIN_DOMAIN and node.op_type in _CUSTOM
-
-
 def has_custom_operators(model: onnx.ModelProto) -> bool:
-    return any(map(_is_custom, model.graph.node))
+    return any(node.op_type in PLUGIN_TABLE for node in fused_nodes(model.graph).values())
 
 
 def count_plugins(model: onnx.ModelProto) -> int:
@@ -41,7 +36,7 @@ def _plugin(kind: str, source: onnx.NodeProto, inputs: list[str], output: str, *
     return node
 
 
-def _deform_conv(node: onnx.NodeProto, graph: onnx.GraphProto, pointwise: set[str]) -> list[onnx.NodeProto]:
+def _deform_conv(node: onnx.NodeProto, model: onnx.ModelProto) -> Replacement:
     """The plugin samples, and TensorRT's own 1×1 convolution mixes the channels on tensor cores."""
     if len(node.input) not in (4, 5):
         raise BackendError(f"node {node.name!r} has {len(node.input)} inputs, not 4 or 5: export the model again")
@@ -50,34 +45,33 @@ def _deform_conv(node: onnx.NodeProto, graph: onnx.GraphProto, pointwise: set[st
     mixing = f"{weight}.pointwise"
     sampled = [x, offset, *filter(None, mask)]
     nodes = [_plugin("VsrDeformSample", node, sampled, columns, "kernel_size", "offset_groups")]
-    if mixing not in pointwise:
-        pointwise.add(mixing)
-        if stored := next((tensor for tensor in graph.initializer if tensor.name == weight), None):
-            array = numpy_helper.to_array(stored)
-            graph.initializer.append(numpy_helper.from_array(array.reshape(len(array), -1, 1, 1), mixing))
-        else:
-            nodes.append(helper.make_node("Constant", [], [f"{mixing}.shape"], value_ints=[0, -1, 1, 1]))
-            nodes.append(helper.make_node("Reshape", [weight, f"{mixing}.shape"], [mixing]))
+    constants = []
+    if stored := next((tensor for tensor in model.graph.initializer if tensor.name == weight), None):
+        array = numpy_helper.to_array(stored)
+        constants.append(numpy_helper.from_array(array.reshape(len(array), -1, 1, 1), mixing))
+    else:
+        nodes.append(helper.make_node("Constant", [], [f"{mixing}.shape"], value_ints=[0, -1, 1, 1]))
+        nodes.append(helper.make_node("Reshape", [weight, f"{mixing}.shape"], [mixing]))
     groups = attributes(node).get("groups", 1)
     mix = helper.make_node(
         "Conv", [columns, mixing, bias], node.output, f"{node.name}.mix", group=groups, kernel_shape=[1, 1]
     )
-    return [*nodes, mix]
+    return Replacement([*nodes, mix], constants)
+
+
+def _adaptive_filter(node: onnx.NodeProto, model: onnx.ModelProto) -> Replacement:
+    return Replacement([_plugin("VsrAdaptiveFilter", node, list(node.input), node.output[0], "kernel_size")])
+
+
+PLUGIN_TABLE: Table = {
+    DEFORM_CONV: _deform_conv,
+    ADAPTIVE_FILTER: _adaptive_filter,
+}
 
 
 def bind_plugins(model: onnx.ModelProto) -> onnx.ModelProto:
-    """Replace each custom node by its plugin. The bodies go: the parser would prefer them, and not say so."""
-    graph = model.graph
-    nodes: list[onnx.NodeProto] = []
-    pointwise: set[str] = set()
-    for node in graph.node:
-        if not _is_custom(node):
-            nodes.append(node)
-        elif node.op_type == DEFORM_CONV:
-            nodes += _deform_conv(node, graph, pointwise)
-        else:
-            nodes.append(_plugin("VsrAdaptiveFilter", node, list(node.input), node.output[0], "kernel_size"))
-    replace_nodes(graph, nodes)
+    """Put the plugins in place. The functions' bodies go: the parser would prefer them, and not say so."""
+    substitute(model, PLUGIN_TABLE)
     model = onnx.inliner.inline_local_functions(model)
     del model.functions[:]
     # Type inference knows nothing of a plugin, and the FP16 rewrite has to see past it.

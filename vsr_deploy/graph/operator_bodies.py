@@ -7,10 +7,10 @@ left to a Reshape's −1: TensorRT must know them when it builds, while height a
 import onnx
 import onnx.parser
 
-DOMAIN = "vsr_deploy"
+from vsr_deploy.graph.fused.operators import ADAPTIVE_FILTER, DEFORM_CONV
+from vsr_deploy.graph.fused.substitution import DOMAIN
+
 VERSION = 1
-DEFORM_CONV = "DeformConv2d"
-ADAPTIVE_FILTER = "AdaptiveFilter"
 OPSET = 20
 _IR_WITH_OVERLOADS = 10
 

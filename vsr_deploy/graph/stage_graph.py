@@ -11,9 +11,12 @@ from google.protobuf.message import DecodeError, Message
 from vsr_deploy.bundle import Stage
 from vsr_deploy.errors import ModelError
 from vsr_deploy.graph.filter_taps import tap_by_tap
+from vsr_deploy.graph.fused.operators import ADAPTIVE_FILTER
+from vsr_deploy.graph.fused.substitution import DOMAIN, Table, substituted_nodes
 
-PLUGIN_DOMAIN = "vsr_deploy"
+PLUGIN_DOMAIN = DOMAIN
 STANDARD_DOMAINS = "", "ai.onnx"
+PORTABLE_TABLE: Table = {ADAPTIVE_FILTER: tap_by_tap}  # implementations that suit every runtime
 
 _LEARNED = {"Conv", "ConvTranspose", "Gemm", "MatMul"}
 _MOST_PICTURE_PLANES = 4  # RGB and alpha
@@ -54,12 +57,17 @@ def read_graph(path: Path, stage: Stage) -> onnx.ModelProto:
     return model
 
 
+def substitute(model: onnx.ModelProto, table: Table) -> None:
+    """Put the table's implementations in the place of their fused operators."""
+    replace_nodes(model.graph, substituted_nodes(model, table))
+
+
 def standard_graph(path: Path, stage: Stage) -> onnx.ModelProto:
-    """A stage with each custom operator replaced by its body of standard operators."""
+    """A stage with each call of a function replaced by standard operators. Marked regions stay as they are."""
     model = read_graph(path, stage)
     if not model.functions:
         return model
-    replace_nodes(model.graph, tap_by_tap(model.graph))
+    substitute(model, PORTABLE_TABLE)
     return onnx.inliner.inline_local_functions(model)
 
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import runpy
 import subprocess
 import tempfile
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ from pathlib import Path
 
 SOURCE_FOLDER = Path(__file__).with_name("c")
 PACKAGED_FOLDER = Path(__file__).with_name("built")  # where a wheel has its library
+_FLOW = runpy.run_path(str(Path(__file__).parents[2] / "graph" / "fused" / "flow.py"))
 
 # The compiler's flags for each instruction set, from the oldest. On Arm the baseline has NEON.
 INSTRUCTION_SETS = {
@@ -25,6 +27,12 @@ _FLAGS = [
     "-fno-trapping-math",
     "-ffp-contract=fast",
     "-fvisibility=hidden",
+    f"-DFLOW_RIDGE={_FLOW['RIDGE']:e}f",
+    f"-DFLOW_WINDOW_REACH={_FLOW['WINDOW_REACH']}",
+    *(
+        f"-DFLOW_{name}=" + ",".join(f"{tap:.8f}f" for tap in _FLOW[name])
+        for name in ("WINDOW", "SMOOTHING", "HALVING", "DERIVATIVE")
+    ),
 ]
 _COMMON_SOURCES = {"thread_pool.c", "processor.c"}  # compiled once, for the baseline
 _MOST_COMPILERS = 8  # at once

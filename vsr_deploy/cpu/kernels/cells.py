@@ -9,24 +9,18 @@ from vsr_deploy.cpu.kernels.passes import (
     Array,
     Call,
     Pass,
-    Shape,
-    channels_last,
     planar,
     reads,
     reads_anywhere,
     rows_for,
     writes,
 )
+from vsr_deploy.cpu.kernels.ports import input_arrays, output_arrays
+from vsr_deploy.graph.fused.description import Use
+from vsr_deploy.graph.fused.operators import CELL, PLANES
 
-CELL = 4  # pixels along a side
-PLANES = CELL * CELL
 _BICUBIC_REACH = 2  # rows on each side, of the smaller picture
 _TASK_ROWS = 4  # of cells at least: one row of the convolutions' tiles
-
-
-def clue_count(stride: int) -> int:
-    """The channels that `align` gives, where `stride` frame pixels lie along a cell's side."""
-    return 2 * PLANES + 2 * stride**2 + 3
 
 
 class Grid(NamedTuple):
@@ -41,9 +35,6 @@ class Grid(NamedTuple):
 
     def planes(self, name: str, planes: int, stride: int = 1) -> Array:
         return planar(name, self.pictures, planes, stride * self.height, stride * self.width)
-
-    def features(self, name: str, channels: int) -> Array:
-        return channels_last(name, *self, channels)
 
     def wide(self, name: str, stride: int) -> Array:
         """A frame that has been enlarged across, and not yet down."""
@@ -61,27 +52,12 @@ class Grid(NamedTuple):
         return Call(inputs, outputs, (work,), self.pictures)
 
 
-def grid_of_planes(shape: Shape) -> Grid:
-    count, _, height, width = shape
-    return Grid(count, height, width)
-
-
-def grid_of_features(shape: Shape) -> Grid:
-    count, height, width, _ = shape
-    return Grid(count, height, width)
-
-
-def stride_of(frame: Shape, grid: Grid) -> int:
-    """How many of a frame's pixels lie along a cell's side."""
-    return 1 if frame[-1] == grid.width else 2
-
-
-def enlarge(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
-    count, _, height, width = inputs[0]
-    scale = 2 if outputs[0][-1] == 2 * width and width % 2 == 0 else 4
-    frame = planar("frame", count, 1, height, width)
+def enlarge(use: Use) -> Call:
+    (frame,) = input_arrays(use)
+    (up,) = output_arrays(use)
+    count, _, height, width = frame.shape
+    scale = CELL // use.parameters["stride"]
     wide = planar("wide", count, 1, height, scale * width)
-    up = planar("up", count, 1, scale * height, scale * width)
     sizes = height, width, scale
     task = rows_for(scale * width), scale * width + ROW_MARGIN
     passes = (
@@ -91,15 +67,14 @@ def enlarge(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
     return Call((frame,), (up,), passes, count)
 
 
-def align(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
-    grid = grid_of_planes(inputs[2])
-    stride = stride_of(inputs[0], grid)
-    frame = grid.planes("frame", 1, stride)
+def align(use: Use) -> Call:
+    grid = Grid(*use.grid)
+    stride = use.parameters["stride"]
+    frame, up, flow, estimate, hidden = input_arrays(use)
+    clues, corrected = output_arrays(use)
     surprise = grid.planes("surprise", 1, stride)
     wide = grid.wide("wide", stride)
-    flow = grid.planes("flow", 2)
-    up, estimate, hidden, moved, corrected = map(grid.picture, ("up", "estimate", "hidden", "moved", "corrected"))
-    clues = grid.features("clues", clue_count(stride))
+    moved = grid.picture("moved")
     sizes = grid.height, grid.width, stride
     reduction_reach = 3 * (CELL // stride) // 2
     passes = (
@@ -129,12 +104,10 @@ def align(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
     return Call((frame, up, flow, estimate, hidden), (clues, corrected), passes, grid.pictures, adjoint)
 
 
-def carry(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
-    grid = grid_of_planes(inputs[2])
-    flow = grid.planes("flow", 2)
-    context = grid.planes("context", inputs[2][1])
-    up, estimate, hidden, moved = map(grid.picture, ("up", "estimate", "hidden", "moved"))
-    clues = grid.features("clues", 2 * PLANES + context.planes)
+def carry(use: Use) -> Call:
+    grid = Grid(*use.grid)
+    up, flow, context, estimate, hidden = input_arrays(use)
+    clues, moved = output_arrays(use)
     sizes = grid.height, grid.width, context.planes
     work = grid.each_row(
         "carry",
@@ -152,10 +125,10 @@ def carry(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
     return Call((up, flow, context, estimate, hidden), (clues, moved), (work,), grid.pictures, adjoint)
 
 
-def blend(inputs: Sequence[Shape], outputs: Sequence[Shape], fades: bool) -> Call:
-    grid = grid_of_features(inputs[2])
-    taken = grid.picture("base"), grid.picture("other"), grid.features("decision", 2 * PLANES)
-    result = grid.picture("result")
+def blend(use: Use, fades: bool) -> Call:
+    grid = Grid(*use.grid)
+    taken = input_arrays(use)
+    (result,) = output_arrays(use)
     sizes = grid.width, fades
     work = grid.each_row("blend", sizes, *map(reads, taken), writes(result))
     gradients = [writes(array.gradient()) for array in taken]
@@ -163,10 +136,10 @@ def blend(inputs: Sequence[Shape], outputs: Sequence[Shape], fades: bool) -> Cal
     return Call(taken, (result,), (work,), grid.pictures, adjoint)
 
 
-def remember(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
-    grid = grid_of_features(inputs[0])
-    memory = grid.features("memory", PLANES)
-    hidden = grid.picture("hidden")
+def remember(use: Use) -> Call:
+    grid = Grid(*use.grid)
+    (memory,) = input_arrays(use)
+    (hidden,) = output_arrays(use)
     sizes = (grid.width,)
     work = grid.each_row("remember", sizes, reads(memory), writes(hidden))
     adjoint = grid.adjoint(
@@ -175,14 +148,12 @@ def remember(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
     return Call((memory,), (hidden,), (work,), grid.pictures, adjoint)
 
 
-def pair(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
-    count, _, height, width = inputs[0]
-    grid = Grid(count, height // CELL, width // CELL)
-    up = grid.picture("up")
-    states = [grid.picture(name) for name in ("ahead", "ahead_hidden", "back", "back_hidden")]
-    clues = grid.features("clues", 4 * PLANES)
+def pair(use: Use) -> Call:
+    grid = Grid(*use.grid)
+    up, *states = input_arrays(use)
+    (clues,) = output_arrays(use)
     sizes = (grid.width,)
     work = grid.each_row("pair", sizes, reads(up), *map(reads, states), writes(clues))
     gradients = [writes(state.gradient()) for state in states]
     adjoint = grid.adjoint("pair_adjoint", sizes, reads(clues.gradient()), *gradients)
-    return Call((up, *states), (clues,), (work,), count, adjoint)
+    return Call((up, *states), (clues,), (work,), grid.pictures, adjoint)

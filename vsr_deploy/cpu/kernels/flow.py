@@ -1,24 +1,21 @@
 """Pyramidal Lucas–Kanade as passes of c/flow.c. models/layers/optical_flow.py defines the method."""
 
-from collections.abc import Sequence
-
 from vsr_deploy.cpu.kernels.passes import (
     ROW_MARGIN,
     Access,
     Array,
     Call,
     Pass,
-    Shape,
     planar,
     reads,
     reads_anywhere,
     rows_for,
     writes,
 )
+from vsr_deploy.cpu.kernels.ports import input_arrays, output_arrays
+from vsr_deploy.graph.fused.description import Use
+from vsr_deploy.graph.fused.flow import HALVED_LEVELS, ITERATIONS, LEVELS, WINDOW_REACH
 
-LEVELS = 4
-ITERATIONS = 2
-_WINDOW_REACH = 4  # rows on each side
 _HALVING_REACH = 2
 
 
@@ -56,13 +53,13 @@ def _refining(pair: Array, guess: Array, result: Array) -> list[Pass]:
     inverse = _on_level(pair, "inverse", 3)
     passes = [
         _pass("find_gradients", size, reads(pair, 1), writes(gradient), writes(moments)),
-        _pass("invert_moments", size, reads(moments, _WINDOW_REACH), writes(inverse)),
+        _pass("invert_moments", size, reads(moments, WINDOW_REACH), writes(inverse)),
     ]
     for iteration in range(1, ITERATIONS + 1):
         pulls = _on_level(pair, f"pulls{iteration}", 2)
         flow = result if iteration == ITERATIONS else _on_level(pair, f"flow{iteration}", 2)
         passes.append(_pass("find_pulls", size, reads_anywhere(pair), reads(gradient), reads(guess), writes(pulls)))
-        passes.append(_pass("solve_flow", size, reads(pulls, _WINDOW_REACH), reads(inverse), writes(flow)))
+        passes.append(_pass("solve_flow", size, reads(pulls, WINDOW_REACH), reads(inverse), writes(flow)))
         guess = flow
     return passes
 
@@ -82,20 +79,15 @@ def _descent(frame: Array, other: Array, result: Array, levels: int) -> list[Pas
     return passes
 
 
-def lucas_kanade(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
-    count, _, height, width = inputs[0]
-    frame = planar("frame", count, 1, height, width)
-    other = planar("other", count, 1, height, width)
-    flow = planar("flow", count, 2, height, width)
-    return Call((frame, other), (flow,), tuple(_descent(frame, other, flow, LEVELS)), count)
+def lucas_kanade(use: Use) -> Call:
+    frame, other = input_arrays(use)
+    (flow,) = output_arrays(use)
+    return Call((frame, other), (flow,), tuple(_descent(frame, other, flow, LEVELS)), use.grid.batch)
 
 
-def halved_flow(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
-    """The frames' sides are even."""
-    count, _, height, width = inputs[0]
-    flow = planar("flow", count, 2, height // 2, width // 2)
-    frame = planar("frame", count, 1, 2 * flow.rows, 2 * flow.row_length)
-    other = frame._replace(name="other")
+def halved_flow(use: Use) -> Call:
+    frame, other = input_arrays(use)
+    (flow,) = output_arrays(use)
     fine = planar("fine", 1, 2, frame.rows, frame.row_length)
-    passes = *_descent(frame, other, fine, LEVELS + 1), _halving(fine, flow, is_flow=True)
-    return Call((frame, other), (flow,), passes, count)
+    passes = *_descent(frame, other, fine, HALVED_LEVELS), _halving(fine, flow, is_flow=True)
+    return Call((frame, other), (flow,), passes, use.grid.batch)

@@ -1,23 +1,21 @@
 """The functions of models/layers/guards.py as passes of c/guards.c. No gradient goes through them."""
 
-from collections.abc import Sequence
-
-from vsr_deploy.cpu.kernels.cells import grid_of_planes, stride_of
-from vsr_deploy.cpu.kernels.passes import Call, Shape, reads, reads_anywhere, writes
+from vsr_deploy.cpu.kernels.cells import Grid
+from vsr_deploy.cpu.kernels.passes import Call, reads, reads_anywhere, writes
+from vsr_deploy.cpu.kernels.ports import input_arrays, output_arrays
+from vsr_deploy.graph.fused.description import Use
 
 _ERROR_REACH = 2  # cells on each side, in the widest window
 _DETAIL_REACH = 2  # cells on each side
 
 
-def guard_flow(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
-    grid = grid_of_planes(inputs[2])
-    stride = stride_of(inputs[0], grid)
-    frame = grid.planes("frame", 1, stride)
-    other = grid.planes("other", 1, stride)
-    flow = grid.planes("flow", 2)
+def guard_flow(use: Use) -> Call:
+    grid = Grid(*use.grid)
+    stride = use.parameters["stride"]
+    frame, other, flow = input_arrays(use)
+    (guarded,) = output_arrays(use)
     differences = grid.planes("differences", 2, stride)
     moments = grid.planes("moments", 4)
-    guarded = grid.planes("guarded", 2)
     sizes = grid.height, grid.width, stride
     passes = (
         grid.each_row(  # in c/restore.c
@@ -34,13 +32,11 @@ def guard_flow(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
     return Call((frame, other, flow), (guarded,), passes, grid.pictures)
 
 
-def core_detail(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
-    grid = grid_of_planes(inputs[2])
-    up = grid.picture("up")
-    estimate = grid.picture("estimate")
-    flow = grid.planes("flow", 2)
+def core_detail(use: Use) -> Call:
+    grid = Grid(*use.grid)
+    up, estimate, flow = input_arrays(use)
+    (result,) = output_arrays(use)
     energy = grid.planes("energy", 1)
-    result = grid.picture("result")
     sizes = grid.height, grid.width
     passes = (
         grid.each_row("find_detail_energy", sizes, reads(up), reads(estimate), writes(energy)),

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vsr_deploy.cpu.kernels.passes import Call, Pass, Shape, channels_last, flat, planar, reads, reads_anywhere, writes
-
-CHANNELS = 8
-FRAMES = 5
-HEADS = 4
+from vsr_deploy.cpu.kernels.passes import Call, Pass, Shape, flat, reads, reads_anywhere, writes
+from vsr_deploy.cpu.kernels.ports import input_arrays, output_arrays
+from vsr_deploy.graph.fused.description import Use
+from vsr_deploy.graph.fused.operators import HEAD_CHANNELS as CHANNELS
+from vsr_deploy.graph.fused.operators import HEAD_FRAMES as FRAMES
 
 _MIX = (CHANNELS, CHANNELS, 1, 1)
 _BIAS = (CHANNELS,)
@@ -50,12 +50,11 @@ def pack(weights: Sequence[np.ndarray]) -> np.ndarray | None:
     return np.ascontiguousarray(np.concatenate([_rows(weight) for weight in weights]), np.float32)
 
 
-def guided_heads(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
-    count, height, width, _ = inputs[0]
-    frames = [channels_last(f"frame{index}", count, height, width, CHANNELS) for index in range(FRAMES)]
-    flows = planar("flows", count, 2 * (FRAMES - 1), height, width)
+def guided_heads(use: Use) -> Call:
+    count, height, width = use.grid
+    *frames, flows = input_arrays(use)
+    (result,) = output_arrays(use)
     weights = flat("weights", *PACKED)
-    result = channels_last("output", count, height, width, HEADS * CHANNELS)
     accesses = *map(reads_anywhere, frames), reads(flows), reads_anywhere(weights), writes(result)
     work = Pass("guided_heads", (height, width), accesses, height, task_rows=1)
     return Call((*frames, flows, weights), (result,), (work,), count)

@@ -1,29 +1,24 @@
 """What steadies an image model's pictures, as passes of c/compare.c and c/steadying.c."""
 
-from collections.abc import Sequence
-
 from vsr_deploy.cpu.kernels.passes import (
     ROW_MARGIN,
     Access,
     Array,
     Call,
     Pass,
-    Shape,
     planar,
     reads,
     reads_anywhere,
     rows_for,
     writes,
 )
-
-_MOST_SCALE = 16
-_GUIDE_PLANES = 3  # the flow and the share. An offset for each channel follows them.
-_SIDE_PLANES = 5  # the flow, the mismatch, the distrust and the motion. The offsets follow these too.
+from vsr_deploy.cpu.kernels.ports import input_arrays, output_arrays
+from vsr_deploy.graph.fused.description import Use
 
 
-def compare(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
-    count, planes, height, width = inputs[0]
-    channels = 1 if planes == 1 else 3
+def compare(use: Use) -> Call:
+    count, height, width = use.grid
+    channels = use.parameters["colours"]
 
     def array(name: str, planes: int = channels) -> Array:
         return planar(name, count, planes, height, width)
@@ -32,13 +27,11 @@ def compare(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
         scratch = 3 * (width + ROW_MARGIN)
         return Pass(f"compare_{name}", (height, width, channels), accesses, height, rows_for(width), scratch)
 
-    frame, other, if_moving, difference, bounded, rest = map(
-        array, ("frame", "other", "if_moving", "difference", "bounded", "rest")
-    )
-    strictness, loss, unlike, smooth = (array(name, 1) for name in ("strictness", "loss", "unlike", "smooth"))
-    flow = array("flow", 2)
+    frame, other, flow, strictness = input_arrays(use)
+    (result,) = output_arrays(use)
+    if_moving, difference, bounded, rest = map(array, ("if_moving", "difference", "bounded", "rest"))
+    loss, unlike, smooth = (array(name, 1) for name in ("loss", "unlike", "smooth"))
     choice = array("choice", 4)
-    result = array("result", _SIDE_PLANES + channels)
     alternatives = reads(frame), reads(other), reads(flow, 2), reads(if_moving), reads(loss, 1)
     evidence = reads(smooth, 1), reads(strictness), reads(choice), reads(difference), reads(rest)
     passes = (
@@ -52,14 +45,12 @@ def compare(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
     return Call((frame, other, flow, strictness), (result,), passes, count)
 
 
-def follow(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
-    count, _, height, width = inputs[2]
-    channels = 1 if inputs[0][1] == 1 else 3
-    scale = min(inputs[0][-1] // max(width, 1), _MOST_SCALE)
-    base = planar("base", count, channels, scale * height, scale * width)
-    picture = base._replace(name="picture")
-    result = base._replace(name="result")
-    guide = planar("guide", count, _GUIDE_PLANES + channels, height, width)
+def follow(use: Use) -> Call:
+    count, height, width = use.grid
+    channels = use.parameters["colours"]
+    scale = use.parameters["scale"]
+    base, picture, guide = input_arrays(use)
+    (result,) = output_arrays(use)
     accesses = reads(base), reads_anywhere(picture), reads(guide, 1), writes(result)
     scratch = (guide.planes + 1) * (base.row_length + ROW_MARGIN)
     work = Pass(
@@ -68,14 +59,13 @@ def follow(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
     return Call((base, picture, guide), (result,), (work,), count)
 
 
-def damp(inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Call:
-    count, channels, height, width = inputs[1]
-    scale = min(inputs[0][-1] // max(width, 1), _MOST_SCALE)
-    picture = planar("picture", count, channels, scale * height, scale * width)
-    result = picture._replace(name="result")
-    frame = planar("frame", count, channels, height, width)
+def damp(use: Use) -> Call:
+    count, height, width = use.grid
+    channels = use.parameters["colours"]
+    scale = use.parameters["scale"]
+    picture, frame, damping = input_arrays(use)
+    (result,) = output_arrays(use)
     excess = frame._replace(name="excess")
-    damping = planar("damping", count, 1, height, width)
     task_rows = rows_for(scale * picture.row_length)
     scratch = 2 * (picture.row_length + ROW_MARGIN)
     finding = reads(picture), reads(frame), reads(damping), writes(excess)

@@ -12,7 +12,7 @@ from msgspec import Struct
 from torch import Tensor, nn
 
 from vsr_deploy.bundle import FRAME, OUT, Input, Stage, TensorSpec
-from vsr_deploy.cpu.kernels.calls import CELL, PLANES, clue_count
+from vsr_deploy.graph.fused.operators import CELL, PLANES, clue_count
 from vsr_deploy.models.base import Count, Recipe, StageFunction, State, VideoModel, Width
 from vsr_deploy.models.layers import cells, guards
 from vsr_deploy.models.layers.blocks import ResidualBlock, conv, damped

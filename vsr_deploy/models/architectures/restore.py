@@ -14,8 +14,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from vsr_deploy.bundle import FRAME, OUT, Input, Stage, TensorSpec
-from vsr_deploy.cpu.kernels.calls import CELL, PLANES
-from vsr_deploy.cpu.kernels.restore import COLOUR_CLUES, COLOUR_DECISIONS
+from vsr_deploy.graph.fused.operators import CELL, COLOUR_CLUES, COLOUR_DECISIONS, PLANES
 from vsr_deploy.models.architectures.recurrent_luma import Block
 from vsr_deploy.models.base import Count, Recipe, StageFunction, State, VideoModel, Width
 from vsr_deploy.models.layers import cells, colour_lines, luma_chroma

@@ -10,8 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from vsr_deploy.cpu.kernels.calls import CELL, PLANES
-from vsr_deploy.cpu.kernels.restore import SURROUNDINGS_REACH
+from vsr_deploy.graph.fused.operators import CELL, PLANES, SURROUNDINGS_REACH
 from vsr_deploy.models.layers.optical_flow import sample, sampling_grid
 
 # The gains bring each of the network's inputs near unit size. Trained weights depend on every figure here.

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from vsr_deploy.cpu.kernels.calls import CELL
+from vsr_deploy.graph.fused.operators import CELL
 from vsr_deploy.models.layers import cells, luma_chroma
 from vsr_deploy.models.layers.optical_flow import warp
 

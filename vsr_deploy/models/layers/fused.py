@@ -1,7 +1,7 @@
-"""Lets a C kernel stand in for a run of plain operators.
+"""Makes a run of plain operators one of the fused operators that `graph/fused/operators.py` describes.
 
-In use, the plain function always runs, so it is the oracle. In training on a CPU the kernel runs, with its adjoint. In
-export the plain operators are traced between named marks, which a CPU backend may cut at and all others ignore.
+In use, the plain function always runs, so it is the oracle. In training on a CPU the C kernel runs, with its adjoint.
+In export the plain operators are traced between named marks, by which a backend finds them.
 """
 
 from collections.abc import Callable, Sequence

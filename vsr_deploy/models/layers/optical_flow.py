@@ -4,15 +4,18 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from vsr_deploy.graph.fused.flow import (
+    DERIVATIVE,
+    HALVED_LEVELS,
+    HALVING,
+    ITERATIONS,
+    LEVELS,
+    RIDGE,
+    SMOOTHING,
+    WINDOW,
+    WINDOW_REACH,
+)
 from vsr_deploy.models.layers.fused import fused
-
-# cpu/kernels/c/flow.c and graph/compact_flow.py compute the same flow, and change with this file.
-LEVELS = 4  # of the pyramid. Each doubles the motion that can be found.
-ITERATIONS = 2  # at each level
-WINDOW_REACH = 4  # pixels on each side
-WINDOW_SIGMA = 2.0  # pixels
-RIDGE = 2e-5  # a squared gradient, of about 1 of 255 levels a pixel: flatter places take their neighbours' motion
-GRADIENT_GAIN = 1.25  # central differences understate fine detail, which makes each iteration overshoot
 
 
 def sampling_grid(flow: Tensor) -> tuple[Tensor, Tensor]:
@@ -45,12 +48,10 @@ class LucasKanade(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        offsets = torch.arange(-WINDOW_REACH, WINDOW_REACH + 1).float()
-        gaussian = torch.exp(-(offsets**2) / (2 * WINDOW_SIGMA**2))
-        binomial = torch.tensor([1.0, 3.0, 3.0, 1.0]) / 8
-        along_x = torch.outer(torch.tensor([0.0, 1.0, 0.0]), torch.tensor([-0.5, 0.0, 0.5])) * GRADIENT_GAIN
-        gentle = torch.tensor([3.0, 10.0, 3.0]) / 16
-        self.register_buffer("gaussian", gaussian / gaussian.sum(), persistent=False)
+        binomial = torch.tensor(HALVING)
+        along_x = torch.outer(torch.tensor([0.0, 1.0, 0.0]), torch.tensor(DERIVATIVE))
+        gentle = torch.tensor(SMOOTHING)
+        self.register_buffer("gaussian", torch.tensor(WINDOW), persistent=False)
         self.register_buffer("smoothing", torch.outer(gentle, gentle)[None, None], persistent=False)
         self.register_buffer("halving", torch.outer(binomial, binomial)[None, None], persistent=False)
         self.register_buffer("derivatives", torch.stack([along_x, along_x.T])[:, None], persistent=False)
@@ -65,7 +66,7 @@ class LucasKanade(nn.Module):
             return fused("halved_flow", self._plain_halved, frame, other, training=self.training)[0]
 
     def _plain_halved(self, frame: Tensor, other: Tensor) -> Tensor:
-        flow = self._plain(frame, other, LEVELS + 1)
+        flow = self._plain(frame, other, HALVED_LEVELS)
         return 0.5 * torch.cat([self._halve(flow[:, :1]), self._halve(flow[:, 1:])], 1)
 
     def _plain(self, frame: Tensor, other: Tensor, levels: int = LEVELS) -> Tensor:

@@ -2,11 +2,10 @@
 // `scratch` holds a row and 2 * MARGIN floats, twice.
 #include "filters.h"
 
-enum { REACH = 4, TAPS = 2 * REACH + 1 };  // of the window: a Gaussian of sigma 2, with zeros outside the plane
-static const float GAUSSIAN[TAPS] = {0.02763055f, 0.06628225f, 0.12383154f, 0.18017382f, 0.20416369f,
-                                     0.18017382f, 0.12383154f, 0.06628225f, 0.02763055f};
-static const float RIDGE = 2e-5f;
-#define GRADIENT_GAIN 1.25f
+// build.py defines the FLOW_ macros, from graph/fused/flow.py.
+enum { REACH = FLOW_WINDOW_REACH, TAPS = 2 * REACH + 1 };  // of the window, which has zeros outside the plane
+static const float GAUSSIAN[TAPS] = {FLOW_WINDOW};
+static const float RIDGE = FLOW_RIDGE;
 
 INLINE float* scratch_row(float* scratch, int index, idx width) {
     return scratch + index * (width + 2 * MARGIN) + MARGIN;
@@ -35,7 +34,7 @@ typedef struct {
 } Smoothing;
 
 KERNEL(smooth_pair, Smoothing) {
-    static const float gentle[] = {3 / 16.f, 10 / 16.f, 3 / 16.f};
+    static const float gentle[3] = {FLOW_SMOOTHING};
     float* row = scratch_row(scratch, 0, args->width);
     for (int plane = 0; plane < 2; plane++) {
         for (idx y = first; y < end; y++) {
@@ -54,8 +53,8 @@ typedef struct {
 } Halving;
 
 KERNEL(halve_planes, Halving) {
-    static const float binomial[] = {1 / 8.f, 3 / 8.f, 3 / 8.f, 1 / 8.f};
-    static const float half_binomial[] = {1 / 16.f, 3 / 16.f, 3 / 16.f, 1 / 16.f};
+    static const float binomial[4] = {FLOW_HALVING};
+    const float half_binomial[4] = {binomial[0] / 2, binomial[1] / 2, binomial[2] / 2, binomial[3] / 2};
     float* row = scratch_row(scratch, 0, args->width);
     for (int plane = 0; plane < 2; plane++) {
         for (idx y = first; y < end; y++) {
@@ -125,7 +124,7 @@ INLINE void multiply_rows(const float* one, const float* other, float addend, id
 }
 
 KERNEL(find_gradients, Gradients) {
-    static const float slope[] = {-GRADIENT_GAIN / 2, 0, GRADIENT_GAIN / 2};
+    static const float slope[3] = {FLOW_DERIVATIVE};
     idx width = args->width;
     float* row = scratch_row(scratch, 0, width);
     for (idx y = first; y < end; y++) {
