@@ -1,4 +1,4 @@
-"""Writes small ONNX graphs of fixed shapes as if they were NumPy arithmetic."""
+"""Writes small ONNX graphs as if they were NumPy arithmetic. A side of a tensor is a number, or `FREE`."""
 
 import math
 from collections.abc import Sequence
@@ -13,6 +13,9 @@ from onnx import helper, numpy_helper
 OPSET = 18  # the newest at which every GPU runtime has kernels for these operators
 _IR_VERSION = 9
 
+FREE = -1  # a side that is known only when the graph runs
+_EVERYTHING = 2**31 - 1  # the end of a Slice that has none
+
 Shape = tuple[int, ...]
 
 
@@ -25,8 +28,8 @@ class Writer:
         self.constants: list[onnx.TensorProto] = []
         self._inputs: list[Value] = []
 
-    def input(self, shape: Sequence[int], dtype: DTypeLike = np.float32) -> "Value":
-        value = Value(self, f"{self.prefix}.input{len(self._inputs)}", tuple(shape), np.dtype(dtype))
+    def input(self, shape: Sequence[int], dtype: DTypeLike = np.float32, name: str | None = None) -> "Value":
+        value = Value(self, name or f"{self.prefix}.input{len(self._inputs)}", tuple(shape), np.dtype(dtype))
         self._inputs.append(value)
         return value
 
@@ -49,11 +52,42 @@ class Writer:
         self.nodes.append(helper.make_node(kind, input_names, [name], name, **attributes))
         return Value(self, name, tuple(shape), np.dtype(dtype))
 
-    def model(self, outputs: Sequence["Value"]) -> onnx.ModelProto:
+    def model(self, outputs: Sequence["Value"], opset: int = OPSET) -> onnx.ModelProto:
         inputs = [value.declaration() for value in self._inputs]
         results = [value.declaration() for value in outputs]
         graph = helper.make_graph(self.nodes, self.prefix, inputs, results, self.constants)
-        return helper.make_model(graph, ir_version=_IR_VERSION, opset_imports=[helper.make_opsetid("", OPSET)])
+        return helper.make_model(graph, ir_version=_IR_VERSION, opset_imports=[helper.make_opsetid("", opset)])
+
+
+def _broadcast(*shapes: Shape) -> Shape:
+    fixed = np.broadcast_shapes(*([1 if side == FREE else side for side in shape] for shape in shapes))
+    result = list(fixed)
+    for shape in shapes:
+        for axis in range(-len(shape), 0):
+            if shape[axis] == FREE and fixed[axis] == 1:
+                result[axis] = FREE
+    return tuple(result)
+
+
+def _total(lengths: Sequence[int]) -> int:
+    return FREE if FREE in lengths else sum(lengths)
+
+
+def _window_count(side: int, taps: int, zeros: int, stride: int) -> int:
+    return FREE if side == FREE else (side + 2 * zeros - taps) // stride + 1
+
+
+def _times(side: int, factor: int) -> int:
+    return FREE if side == FREE else side * factor
+
+
+def _part(side: int, cut: slice) -> tuple[range, int]:
+    """The bounds of a slice as ONNX takes them, and its length."""
+    if side == FREE:
+        stop = _EVERYTHING if cut.stop is None else cut.stop
+        return range(cut.start or 0, stop, cut.step or 1), FREE
+    bounds = range(side)[cut]
+    return bounds, len(bounds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,12 +100,17 @@ class Value:
     dtype: np.dtype
 
     def declaration(self) -> onnx.ValueInfoProto:
-        return helper.make_tensor_value_info(self.name, helper.np_dtype_to_tensor_dtype(self.dtype), self.shape)
+        sides = [None if side == FREE else side for side in self.shape]
+        return helper.make_tensor_value_info(self.name, helper.np_dtype_to_tensor_dtype(self.dtype), sides)
+
+    def named(self, name: str) -> "Value":
+        self.writer.nodes.append(helper.make_node("Identity", [self.name], [name], name))
+        return Value(self.writer, name, self.shape, self.dtype)
 
     def apply(self, kind: str, *others: "Operand", dtype: DTypeLike | None = None, **attributes: Any) -> "Value":
         """An operator that works element by element, and broadcasts."""
         inputs = [self, *map(self._as_value, others)]
-        shape = np.broadcast_shapes(*(value.shape for value in inputs))
+        shape = _broadcast(*(value.shape for value in inputs))
         return self.writer.node(kind, inputs, shape, dtype or self.dtype, **attributes)
 
     def _as_value(self, operand: "Operand") -> "Value":
@@ -88,11 +127,20 @@ class Value:
     def __sub__(self, other: "Operand") -> "Value":
         return self.apply("Sub", other)
 
+    def __rsub__(self, other: float) -> "Value":
+        return self._as_value(other) - self
+
     def __mul__(self, other: "Operand") -> "Value":
         return self.apply("Mul", other)
 
     def __truediv__(self, other: "Operand") -> "Value":
         return self.apply("Div", other)
+
+    def __rtruediv__(self, other: float) -> "Value":
+        return self._as_value(other) / self
+
+    def squared(self) -> "Value":
+        return self * self
 
     def cast(self, dtype: DTypeLike) -> "Value":
         return self.apply("Cast", dtype=dtype, to=helper.np_dtype_to_tensor_dtype(np.dtype(dtype)))
@@ -104,11 +152,28 @@ class Value:
         """1.0 where it is, and 0.0 where it is not or is NaN."""
         return self.apply("Less", limit, dtype=np.bool_).cast(np.float32)
 
+    def is_above(self, limit: float) -> "Value":
+        """1.0 where it is, and 0.0 where it is not or is NaN."""
+        return self.apply("Greater", limit, dtype=np.bool_).cast(np.float32)
+
+    def side(self, axis: int) -> "Value":
+        """The length of an axis as the graph runs, in the shape [1]."""
+        return self.writer.node("Shape", [self], (1,), np.int64, start=axis, end=axis + 1)
+
     def reshape(self, *shape: int) -> "Value":
-        """One side may be −1."""
-        known = math.prod(side for side in shape if side != -1)
-        sides = [math.prod(self.shape) // known if side == -1 else side for side in shape]
+        """One side may be −1. It stays free if this tensor has a free side."""
+        sides = list(shape)
+        if -1 in shape and FREE not in self.shape:
+            sides[shape.index(-1)] = math.prod(self.shape) // -math.prod(shape)
         return self._rearranged("Reshape", [self.writer.integers(sides)], sides)
+
+    def squeeze(self, axis: int) -> "Value":
+        shape = (*self.shape[:axis], *self.shape[axis + 1 :])
+        return self._rearranged("Squeeze", [self.writer.integers([axis])], shape)
+
+    def unsqueeze(self, axis: int) -> "Value":
+        shape = (*self.shape[:axis], 1, *self.shape[axis:])
+        return self._rearranged("Unsqueeze", [self.writer.integers([axis])], shape)
 
     def transpose(self, *order: int) -> "Value":
         return self._rearranged("Transpose", [], [self.shape[axis] for axis in order], perm=order)
@@ -117,14 +182,18 @@ class Value:
         """Slices of the first axes, with positive steps."""
         if isinstance(cuts, slice):
             cuts = (cuts,)
-        ranges = [range(side)[cut] for cut, side in zip(cuts, self.shape, strict=False)]
-        shape = (*map(len, ranges), *self.shape[len(ranges) :])
-        if shape == self.shape:
+        starts, stops, axes, steps = [], [], [], []
+        shape = list(self.shape)
+        for axis, cut in enumerate(cuts):
+            bounds, shape[axis] = _part(self.shape[axis], cut)
+            is_whole = cut == slice(None) or shape[axis] == self.shape[axis] != FREE
+            if not is_whole:
+                starts.append(bounds.start)
+                stops.append(bounds.stop)
+                axes.append(axis)
+                steps.append(bounds.step)
+        if not axes:
             return self
-        starts = [part.start for part in ranges]
-        stops = [part.stop for part in ranges]
-        steps = [part.step for part in ranges]
-        axes = list(range(len(ranges)))
         return self._rearranged("Slice", list(map(self.writer.integers, (starts, stops, axes, steps))), shape)
 
     def take(self, indices: np.ndarray, axis: int) -> "Value":
@@ -137,7 +206,7 @@ class Value:
         before, after = zip(*unpadded, *borders, strict=True)
         if not any(before + after):
             return self
-        shape = [sum(parts) for parts in zip(before, self.shape, after, strict=True)]
+        shape = [_total(parts) for parts in zip(before, self.shape, after, strict=True)]
         return self._rearranged("Pad", [self.writer.integers(before + after)], shape, mode=mode)
 
     def reduce(self, kind: str, axis: int) -> "Value":
@@ -150,7 +219,7 @@ class Value:
         """`weights` are [outputs, inputs of a group, height, width]. `zeros` pad the rows and the columns."""
         batch, channels, *sides = self.shape
         kernel = weights.shape[2:]
-        sides = [(side + 2 * pad - taps) // stride + 1 for side, pad, taps in zip(sides, zeros, kernel, strict=True)]
+        sides = [_window_count(*sizes, stride) for sizes in zip(sides, kernel, zeros, strict=True)]
         return self._rearranged(
             "Conv",
             [self.writer.constant(weights)],
@@ -160,6 +229,25 @@ class Value:
             pads=[*zeros, *zeros],
             strides=[stride, stride],
         )
+
+    def pool(self, kind: str, kernel: tuple[int, int], *, stride: int = 1, reach: tuple[int, int] = (0, 0)) -> "Value":
+        """`kind` is AveragePool or MaxPool. A window may `reach` past the edges, where it takes in nothing."""
+        batch, channels, *sides = self.shape
+        sides = [_window_count(*sizes, stride) for sizes in zip(sides, kernel, reach, strict=True)]
+        options = {"kernel_shape": kernel, "pads": [*reach, *reach], "strides": [stride, stride]}
+        return self._rearranged(kind, [], (batch, channels, *sides), **options)
+
+    def enlarge(self, scale: int, **how: str) -> "Value":
+        """`how` are the attributes of a Resize."""
+        batch, channels, height, width = self.shape
+        shape = batch, channels, _times(height, scale), _times(width, scale)
+        inputs = [self, None, self.writer.constant([1, 1, scale, scale])]
+        return self.writer.node("Resize", inputs, shape, self.dtype, **how)
+
+    def pixel_shuffle(self, scale: int) -> "Value":
+        batch, channels, height, width = self.shape
+        shape = batch, channels // scale**2, _times(height, scale), _times(width, scale)
+        return self._rearranged("DepthToSpace", [], shape, blocksize=scale, mode="CRD")
 
     def multiplied_by(self, matrices: np.ndarray) -> "Value":
         """`matrices @ self`."""
@@ -177,5 +265,13 @@ def concatenate(values: Sequence[Value], axis: int) -> Value:
     if len(values) == 1:
         return first
     shape = list(first.shape)
-    shape[axis] = sum(value.shape[axis] for value in values)
+    shape[axis] = _total([value.shape[axis] for value in values])
     return first.writer.node("Concat", values, shape, first.dtype, axis=axis)
+
+
+def name_sides(picture: onnx.ValueInfoProto, scale: float) -> None:
+    """Pictures of one scale share the names of their sides, which tells an engine's builder that they are equal."""
+    suffix = "" if scale == 1 else f"_x{scale:g}"
+    _, _, height, width = picture.type.tensor_type.shape.dim
+    height.dim_param = f"height{suffix}"
+    width.dim_param = f"width{suffix}"

@@ -11,7 +11,7 @@ from vsr_deploy.backends.openvino_backend import OpenVinoBackend
 from vsr_deploy.bundle import FRAME, OUT, Bundle, Input, TensorSpec
 from vsr_deploy.engine_record import Program
 from vsr_deploy.runtime.steadying import stages
-from vsr_deploy.runtime.steadying.builder import StageBuilder
+from vsr_deploy.runtime.steadying.stage_writer import StageWriter
 
 HEIGHT = 13
 WIDTH = 37
@@ -52,9 +52,9 @@ def warped(picture, flow):
 def follow_stage(scale, planes):
     large = TensorSpec(planes, scale)
     tensors = {FRAME: large, "other": large, stages.PAST_GUIDE: TensorSpec(3 + planes, 1), OUT: large}
-    builder = StageBuilder("follow", tensors)
-    inputs = [builder.read(Input(name)) for name in (FRAME, "other", stages.PAST_GUIDE)]
-    return builder.finish({OUT: stages._follow(*inputs, SimpleNamespace(scale=scale, tensors=tensors))}), tensors
+    writer = StageWriter("follow", tensors)
+    inputs = [writer.read(Input(name)) for name in (FRAME, "other", stages.PAST_GUIDE)]
+    return writer.finish({OUT: stages._follow(*inputs, SimpleNamespace(scale=scale, tensors=tensors))}), tensors
 
 
 @both_ways
@@ -105,8 +105,8 @@ def test_damping_equals_pytorch(run, uses_kernels, scale, planes):
 def test_the_kernel_that_compares_frames_equals_its_graph(run, is_smooth, planes):
     inputs = {FRAME: planes, "other": planes, "flow": 2, "strictness": 1}
     tensors = {name: TensorSpec(channels, 1) for name, channels in (inputs | {OUT: 5 + planes}).items()}
-    builder = StageBuilder("compare", tensors)
-    built = builder.finish({OUT: stages._compare(*(builder.read(Input(name)) for name in inputs))})
+    writer = StageWriter("compare", tensors)
+    built = writer.finish({OUT: stages._compare(*(writer.read(Input(name)) for name in inputs))})
 
     other = 0.3 * torch.rand(1, planes, HEIGHT, WIDTH)
     flow = random_flow(is_smooth)

@@ -27,8 +27,8 @@ from vsr_deploy.engines.folders import copy_bundle
 from vsr_deploy.graph.stage_graph import read_graph
 from vsr_deploy.runtime.bundle_cache import cached_bundle
 from vsr_deploy.runtime.steadying import stages
-from vsr_deploy.runtime.steadying.builder import BuiltStage
 from vsr_deploy.runtime.steadying.request import Steadying, describe_flags
+from vsr_deploy.runtime.steadying.stage_writer import WrittenStage
 from vsr_deploy.runtime.steadying.stages import FRESH, LUMA, MASK, NEXT_FLOW, PAST_FLOW, RAW
 from vsr_deploy.weights import FOLDER
 
@@ -40,9 +40,9 @@ FLOW_MARGIN = 32  # frame pixels: the motion that a tile can follow, and the win
 FLOW_GRAPH = FOLDER / "fast-x4" / "ahead_flow.onnx"
 
 
-def _flow_stage(name: str, other: Input) -> BuiltStage:
+def _flow_stage(name: str, other: Input) -> WrittenStage:
     stage = Stage(name, (Input(LUMA), other), (name,), full_precision=True)
-    return BuiltStage(stage, read_graph(FLOW_GRAPH, stage))
+    return WrittenStage(stage, read_graph(FLOW_GRAPH, stage))
 
 
 def _add_mask(graph: onnx.GraphProto, scale: int) -> None:
@@ -64,7 +64,7 @@ def _add_mask(graph: onnx.GraphProto, scale: int) -> None:
     result.name = masked
 
 
-def _network_stage(source: Bundle, manifest: Manifest) -> BuiltStage:
+def _network_stage(source: Bundle, manifest: Manifest) -> WrittenStage:
     (stage,) = source.manifest.stages
     model = read_graph(source.stage_file(stage), stage)
     inputs = stage.inputs
@@ -72,7 +72,7 @@ def _network_stage(source: Bundle, manifest: Manifest) -> BuiltStage:
         _add_mask(model.graph, source.manifest.scale)
         inputs = (*inputs, Input(MASK, is_mask=True))
     output = RAW if stages.is_damped(manifest) else FRESH
-    return BuiltStage(replace(stage, inputs=inputs, outputs=(output,)), model)
+    return WrittenStage(replace(stage, inputs=inputs, outputs=(output,)), model)
 
 
 def _margin(manifest: Manifest) -> int:

@@ -30,10 +30,20 @@ stay as they are. This comes before the mix with the past, which eases it in and
 from dataclasses import dataclass, replace
 
 import numpy as np
-from onnx import TensorProto
 
 from vsr_deploy.bundle import FRAME, OUT, Input, Manifest, TensorSpec
-from vsr_deploy.runtime.steadying.builder import BuiltStage, StageBuilder, Value
+from vsr_deploy.graph.writer import Value, concatenate
+from vsr_deploy.runtime.steadying.filters import (
+    channel_mean,
+    enlarged,
+    frame_mean,
+    local_max,
+    local_mean,
+    reduced,
+    repeated,
+    warp,
+)
+from vsr_deploy.runtime.steadying.stage_writer import FusedRegion, StageWriter, WrittenStage
 
 LUMA = "luma"
 PAST_FLOW = "past_flow"
@@ -108,105 +118,106 @@ def tensors(manifest: Manifest) -> dict[str, TensorSpec]:
     return manifest.tensors | added
 
 
-def luma_stage(manifest: Manifest) -> BuiltStage:
+def luma_stage(manifest: Manifest) -> WrittenStage:
     """From 0 to 1, as the optical flow takes it."""
-    builder = StageBuilder(LUMA, manifest.tensors)
-    luma = builder.read(Input(FRAME))
+    writer = StageWriter(LUMA, manifest.tensors)
+    luma = writer.read(Input(FRAME))
     if manifest.planes == "rgb":
-        luma = luma.apply("Conv", np.array(_LUMA_WEIGHTS, np.float32).reshape(1, 3, 1, 1))
+        luma = luma.convolve(np.reshape(_LUMA_WEIGHTS, (1, 3, 1, 1)))
     black, white = manifest.value_range
-    return builder.finish({LUMA: (luma - black) / (white - black)})
+    return writer.finish({LUMA: (luma - black) / (white - black)})
 
 
-def clock_stage(manifest: Manifest) -> BuiltStage:
+def clock_stage(manifest: Manifest) -> WrittenStage:
     """A plane that counts the frames, round and round."""
-    builder = StageBuilder(CLOCK, manifest.tensors)
-    last = builder.read(Input(CLOCK, -1, "zeros"))
-    return builder.finish({CLOCK: _modulo(last + 1, manifest.every)})
+    writer = StageWriter(CLOCK, manifest.tensors)
+    last = writer.read(Input(CLOCK, -1, "zeros"))
+    return writer.finish({CLOCK: _modulo(last + 1, manifest.every)})
 
 
-def trust_stage(manifest: Manifest) -> BuiltStage:
+def trust_stage(manifest: Manifest) -> WrittenStage:
     """Makes the guides. See Note [Carrying results along the flow]."""
-    builder = StageBuilder("trust", manifest.tensors)
-    frame = builder.read(Input(FRAME))
-    luma = builder.read(Input(LUMA))
-    contrast = luma.local_max(5) + (0 - luma).local_max(5)
-    strictness = builder.node("Div", FULL_CONTRAST, contrast.clip(LEAST_CONTRAST, FULL_CONTRAST)).squared()
+    writer = StageWriter("trust", manifest.tensors)
+    frame = writer.read(Input(FRAME))
+    luma = writer.read(Input(LUMA))
+    contrast = local_max(luma, 5) + local_max(0 - luma, 5)
+    strictness = (FULL_CONTRAST / contrast.clip(LEAST_CONTRAST, FULL_CONTRAST)).squared()
 
-    brightness = luma.frame_mean()
-    deviation = (luma - brightness).apply("Abs").frame_mean() + LEAST_DEVIATION
+    brightness = frame_mean(luma)
+    deviation = frame_mean((luma - brightness).apply("Abs")) + LEAST_DEVIATION
 
     def side(flow: str, offset: int = 0, step: int = 1) -> _Side:
-        other = builder.read(Input(FRAME, offset, step=step))
-        other_brightness = builder.read(Input(LUMA, offset, step=step)).frame_mean()
-        compared = _side(frame, other, builder.read(Input(flow)), strictness, manifest)
+        other = writer.read(Input(FRAME, offset, step=step))
+        other_brightness = frame_mean(writer.read(Input(LUMA, offset, step=step)))
+        compared = _side(frame, other, writer.read(Input(flow)), strictness, manifest)
         return _with_fade(compared, (brightness - other_brightness).apply("Abs") / deviation)
 
     def guide(side: _Side, share: Value) -> Value:
-        return builder.concatenate(side.flow, share, side.offset)
+        return concatenate([side.flow, share, side.offset], axis=1)
 
     past = side(PAST_FLOW, offset=-1)
     least_odds = (contrast / LEAST_CONTRAST).clip(0, 1) * (_steadying_odds(past.flow) if manifest.steady else 0)
     share_beside_fresh = _share(least_odds, 0 - past.distrust)
     outputs = {DAMPING: _damping(past.motion)} if is_damped(manifest) else {}
     if manifest.every == 1:
-        return builder.finish(outputs | {PAST_GUIDE: guide(past, share_beside_fresh)})
+        return writer.finish(outputs | {PAST_GUIDE: guide(past, share_beside_fresh)})
 
     following = side(NEXT_FLOW, step=manifest.every)
-    key_time = builder.read(Input(CLOCK, step=manifest.every))
-    frames_left = _modulo(key_time - builder.read(Input(CLOCK)), manifest.every)
+    key_time = writer.read(Input(CLOCK, step=manifest.every))
+    frames_left = _modulo(key_time - writer.read(Input(CLOCK)), manifest.every)
     share_beside_next = _share(frames_left.apply("Max", least_odds), following.distrust - past.distrust)
 
     best = past.mismatch.apply("Min", following.mismatch)
-    fails_here = best > UNUSABLE_MISMATCH**2
+    fails_here = best.is_above(UNUSABLE_MISMATCH**2)
     bounded = best.apply("Min", UNUSABLE_MISMATCH**2)  # so that one glaring spot does not condemn its surroundings
-    fails_all_around = bounded.local_mean(BROAD_SIDE) > UNUSABLE_BROAD_MISMATCH**2
+    fails_all_around = local_mean(bounded, BROAD_SIDE).is_above(UNUSABLE_BROAD_MISMATCH**2)
     is_unusable = fails_here.apply("Max", fails_all_around)
-    in_patches = is_unusable.local_max(5).local_mean(3)  # with a soft rim
-    next_share = (1 - in_patches) * (frames_left > 0.5)
+    in_patches = local_mean(local_max(is_unusable, 5), 3)  # with a soft rim
+    next_share = (1 - in_patches) * frames_left.is_above(0.5)
     past_share = share_beside_fresh + next_share * (share_beside_next - share_beside_fresh)
-    return builder.finish(outputs | {PAST_GUIDE: guide(past, past_share), NEXT_GUIDE: guide(following, next_share)})
+    return writer.finish(outputs | {PAST_GUIDE: guide(past, past_share), NEXT_GUIDE: guide(following, next_share)})
 
 
-def mask_stage(manifest: Manifest) -> BuiltStage:
+def mask_stage(manifest: Manifest) -> WrittenStage:
     """Where `fresh` is read. As a stage apart it agrees with the whole guide, across the borders of tiles."""
-    builder = StageBuilder(MASK, manifest.tensors)
-    fresh_share = 1 - builder.read(Input(NEXT_GUIDE)).channels(2, 3)
+    writer = StageWriter(MASK, manifest.tensors)
+    fresh_share = 1 - writer.read(Input(NEXT_GUIDE))[:, 2:3]
     # Shares go in steps of a ninth, and enlarging the guide spreads them by up to a pixel.
-    return builder.finish({MASK: (fresh_share > 0.01).local_max(3)})
+    return writer.finish({MASK: local_max(fresh_share.is_above(0.01), 3)})
 
 
-def damp_stage(manifest: Manifest) -> BuiltStage:
+def damp_stage(manifest: Manifest) -> WrittenStage:
     """See Note [Damping what moves]. This defines the C kernel `damp`."""
-    builder = StageBuilder("damp", manifest.tensors)
-    inputs = (builder.read(Input(tensor)) for tensor in (RAW, FRAME, DAMPING))
-    raw, frame, damping = builder.enter_kernel("damp", *inputs)
-    excess = damping * (raw.reduced(manifest.scale) - frame)
-    return builder.finish({FRESH: builder.leave_kernel("damp", raw - excess.enlarged(manifest.scale))})
+    writer = StageWriter("damp", manifest.tensors)
+    inputs = (writer.read(Input(tensor)) for tensor in (RAW, FRAME, DAMPING))
+    region = FusedRegion("damp", *inputs)
+    raw, frame, damping = region.inputs
+    excess = damping * (reduced(raw, manifest.scale) - frame)
+    return writer.finish({FRESH: region.leave(raw - enlarged(excess, manifest.scale))})
 
 
-def blend_stage(manifest: Manifest) -> BuiltStage:
-    builder = StageBuilder("blend", manifest.tensors)
-    estimate = builder.read(Input(FRESH))
+def blend_stage(manifest: Manifest) -> WrittenStage:
+    writer = StageWriter("blend", manifest.tensors)
+    estimate = writer.read(Input(FRESH))
     if manifest.every > 1:
-        following = builder.read(Input(FRESH, step=manifest.every))
-        estimate = _follow(estimate, following, builder.read(Input(NEXT_GUIDE)), manifest)
-    past = builder.read(Input(OUT, -1, "tensor", FRESH))
-    return builder.finish({OUT: _follow(estimate, past, builder.read(Input(PAST_GUIDE)), manifest)})
+        following = writer.read(Input(FRESH, step=manifest.every))
+        estimate = _follow(estimate, following, writer.read(Input(NEXT_GUIDE)), manifest)
+    past = writer.read(Input(OUT, -1, "tensor", FRESH))
+    return writer.finish({OUT: _follow(estimate, past, writer.read(Input(PAST_GUIDE)), manifest)})
 
 
 def _follow(base: Value, picture: Value, guide: Value, manifest: Manifest) -> Value:
     """`base`, moved by the guide's share towards the warped `picture`. This defines the C kernel `follow`."""
-    builder = base.builder
-    base, picture, guide = builder.enter_kernel("follow", base, picture, guide)
-    own_flow = guide.channels(0, 2).repeated(manifest.scale)
-    guide = guide.enlarged(manifest.scale)
-    bend = (guide.channels(0, 2) - own_flow).clip(-MOST_FLOW_BEND, MOST_FLOW_BEND)
+    region = FusedRegion("follow", base, picture, guide)
+    base, picture, guide = region.inputs
+    own_flow = repeated(guide[:, :2], manifest.scale)
+    guide = enlarged(guide, manifest.scale)
+    bend = (guide[:, :2] - own_flow).clip(-MOST_FLOW_BEND, MOST_FLOW_BEND)
     flow = (own_flow + bend) * manifest.scale
-    share = guide.channels(2, 3)
-    offset = guide.channels(3, manifest.tensors[PAST_GUIDE].channels)
-    warped, _ = _warp(picture, flow)
-    return builder.leave_kernel("follow", base + share * (warped + offset - base))
+    share = guide[:, 2:3]
+    offset = guide[:, 3:]
+    warped, _ = warp(picture, flow)
+    return region.leave(base + share * (warped + offset - base))
 
 
 def _side(frame: Value, other: Value, flow: Value, strictness: Value, manifest: Manifest) -> _Side:
@@ -217,11 +228,11 @@ def _side(frame: Value, other: Value, flow: Value, strictness: Value, manifest: 
         other = other / span
     planes = _compare(frame, other, flow, strictness)
     return _Side(
-        flow=planes.channels(0, 2),
-        mismatch=planes.channels(2, 3),
-        distrust=planes.channels(3, 4),
-        motion=planes.channels(4, 5),
-        offset=planes.channels(5, 5 + manifest.tensors[FRAME].channels) * span,
+        flow=planes[:, :2],
+        mismatch=planes[:, 2:3],
+        distrust=planes[:, 3:4],
+        motion=planes[:, 4:5],
+        offset=planes[:, 5:] * span,
     )
 
 
@@ -234,43 +245,43 @@ def _with_fade(side: _Side, fade: Value) -> _Side:
 
 def _compare(frame: Value, other: Value, flow: Value, strictness: Value) -> Value:
     """In frames whose white is 1 above their black. This defines the C kernel `compare`."""
-    builder = frame.builder
-    frame, other, flow, strictness = builder.enter_kernel("compare", frame, other, flow, strictness)
-    warped, overshoot = _warp(other, flow)
+    region = FusedRegion("compare", frame, other, flow, strictness)
+    frame, other, flow, strictness = region.inputs
+    warped, overshoot = warp(other, flow)
     if_moving = frame - warped
     if_still = frame - other
-    astray = (flow - flow.local_mean(5)).squared() + overshoot.squared()
+    astray = (flow - local_mean(flow, 5)).squared() + overshoot.squared()
 
     # Subtitles and logos stand still while the picture moves behind them, and the flow finds a motion between the two.
     loss_if_still = if_still.squared() * STILL_ADVANTAGE - if_moving.squared()
-    moves = loss_if_still.channel_mean().local_mean(3) > 0
+    moves = local_mean(channel_mean(loss_if_still), 3).is_above(0)
     flow = flow * moves
     difference = if_still + moves * (if_moving - if_still)
 
-    light_change = difference.clip(-MOST_LIGHT_CHANGE, MOST_LIGHT_CHANGE).local_mean(LIGHT_SIDE)
+    light_change = local_mean(difference.clip(-MOST_LIGHT_CHANGE, MOST_LIGHT_CHANGE), LIGHT_SIDE)
     rest = difference - light_change
     beyond_grain = rest - rest.clip(-MOST_GRAIN, MOST_GRAIN)
-    unlike = (rest.local_mean(3).squared() + beyond_grain.squared()).channel_mean()
-    creased = moves * astray.channel_mean() * (2 * MISMATCH_OF_A_PIXEL_ASTRAY**2)  # the sum of x's and y's
+    unlike = channel_mean(local_mean(rest, 3).squared() + beyond_grain.squared())
+    creased = moves * channel_mean(astray) * (2 * MISMATCH_OF_A_PIXEL_ASTRAY**2)  # the sum of x's and y's
 
-    mismatch = (unlike + creased).local_mean(3).local_mean(3)
+    mismatch = local_mean(local_mean(unlike + creased, 3), 3)
     visible_mismatch = mismatch * strictness
     correction = visible_mismatch / (visible_mismatch + CORRECTED_MISMATCH**2)
     offset = light_change + rest * correction
-    motion = (if_still.squared() - difference.squared()).channel_mean()
+    motion = channel_mean(if_still.squared() - difference.squared())
     distrust = visible_mismatch / TRUSTED_MISMATCH**2
-    return builder.leave_kernel("compare", builder.concatenate(flow, mismatch, distrust, motion, offset))
+    return region.leave(concatenate([flow, mismatch, distrust, motion, offset], axis=1))
 
 
 def _steadying_odds(flow: Value) -> Value:
     """The mean is of the flow and not of its size, so that what noise makes of a still picture cancels out."""
-    speed = flow.local_mean(SPEED_SIDE).squared().channel_mean() * 2  # squared: the sum of x's and y's
+    speed = channel_mean(local_mean(flow, SPEED_SIDE).squared()) * 2  # squared: the sum of x's and y's
     moving = speed / (speed + HALF_MOVING_SPEED**2)
     return PAST_ODDS - moving * (PAST_ODDS - MOVING_PAST_ODDS)
 
 
 def _damping(motion: Value) -> Value:
-    nearby = motion.local_mean(5).apply("Relu")
+    nearby = local_mean(motion, 5).apply("Relu")
     return nearby / (nearby + HALF_DAMPED_CHANGE**2) * MOST_DAMPING
 
 
@@ -282,23 +293,3 @@ def _share(odds: Value, log_gain: Value) -> Value:
 def _modulo(whole_number: Value, divisor: int) -> Value:
     quotient = ((whole_number + 0.5) / divisor).apply("Floor")
     return whole_number - quotient * divisor
-
-
-def _warp(picture: Value, flow: Value) -> tuple[Value, Value]:
-    """Bicubic `picture(p + flow(p))`, and by how many pixels each position had to be moved to lie in the frame."""
-    builder = picture.builder
-    coordinates = []
-    overshoots = []
-    for channel, axis in enumerate((3, 2)):  # x, then y
-        length = flow.apply("Shape", start=axis, end=axis + 1)
-        along_axis = [-1 if index == axis else 1 for index in range(4)]
-        indices = builder.node("Range", np.array(0, np.int64), length.apply("Squeeze"), np.array(1, np.int64))
-        pixels = indices.apply("Cast", to=TensorProto.FLOAT).apply("Reshape", along_axis)
-        side = length.apply("Cast", to=TensorProto.FLOAT)
-        wanted = flow.channels(channel, channel + 1) + pixels
-        inside = wanted.apply("Max", 0).apply("Min", side - 1)
-        coordinates.append((inside * 2 + 1) / side - 1)
-        overshoots.append(wanted - inside)
-    grid = builder.concatenate(*coordinates).apply("Transpose", perm=[0, 2, 3, 1])
-    warped = picture.apply("GridSample", grid, mode="cubic", padding_mode="border")
-    return warped, builder.concatenate(*overshoots)
