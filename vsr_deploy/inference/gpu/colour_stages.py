@@ -100,7 +100,8 @@ def _products(steps: Value) -> Value:
     return concatenate([steps[:1] * steps, (chroma * chroma).reduce("ReduceSum", axis=0)], axis=0)
 
 
-def _slopes(luma: Value, chroma: Value) -> Value:
+def chroma_slopes(luma: Value, chroma: Value) -> Value:
+    """How Cb and Cr follow luma around each sample. Both are [planes, height, width], on one grid."""
     border = guiding.PADDING, guiding.PADDING
     padded = concatenate([luma, chroma], axis=0).pad(border, border, mode="edge")
     across = padded[:, 1:-1, 1:] - padded[:, 1:-1, :-1]
@@ -121,7 +122,7 @@ def _guided_chroma(chroma: Value, source: Axes, luma: Value, target: Axes) -> Va
         return _resample(chroma, source, target)
     guide = _guide(luma, target)
     small_guide = _resample(guide, target, source)
-    slopes = _slopes(small_guide, chroma)
+    slopes = chroma_slopes(small_guide, chroma)
     offsets = chroma - slopes * small_guide
     lines = _resample(concatenate([slopes, offsets], axis=0), source, target)
     return lines[:2] * guide + lines[2:]
