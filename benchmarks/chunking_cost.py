@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 from vsr_deploy.bundle import FRAME, Bundle, Manifest, Stage
 from vsr_deploy.inference.scheduler import FIRST_CHUNK, Chunking, stream
+from vsr_deploy.inference.settings import Settings
 from vsr_deploy.quality.evaluation import evaluate, with_model
 from vsr_deploy.runtime.loader import ModelRequest, load
 
@@ -70,8 +71,7 @@ def count_cost(manifest: Manifest, frames: int, chunking: Chunking = USUAL) -> C
 
 def score(bundle: Path, clips: Path, chunking: Chunking) -> float:
     with load(ModelRequest(str(bundle), precision="fp32")).upscaler as upscaler:
-        upscaler.chunking = chunking
-        return evaluate(clips, with_model(upscaler), upscaler.manifest.scale, metrics=["psnr"]).psnr
+        return evaluate(clips, with_model(upscaler, Settings(chunking)), upscaler.manifest.scale, metrics=["psnr"]).psnr
 
 
 def main() -> None:

@@ -25,11 +25,13 @@ def _upscaler_and_frames(model: str, scale: str, clip: str) -> tuple:
     import numpy as np
 
     from vsr_deploy.inference.scheduler import Chunking
+    from vsr_deploy.inference.upscaler import Upscaler
     from vsr_deploy.runtime.loader import ModelRequest, load
     from vsr_deploy.video.input.footage import find_footage
 
-    upscaler = load(ModelRequest(model), float(scale)).upscaler
-    upscaler.chunking = Chunking(chunk=4, lookahead=0)  # the same stages as in a job, in shorter rounds
+    loaded = load(ModelRequest(model), float(scale)).upscaler
+    short_chunks = Chunking(chunk=4, lookahead=0)  # the same stages as in a job, in shorter rounds
+    upscaler = Upscaler(loaded.program, loaded.backend, short_chunks)
     pictures = islice(find_footage(Path(clip))[0].frames(), 4)
     frames = [picture.transpose(2, 0, 1) / np.float32(255) for picture in pictures]
     if upscaler.manifest.planes == "y":

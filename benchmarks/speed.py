@@ -226,7 +226,7 @@ class Run:
             model = load_weights(ours.program.bundle.file(WEIGHTS_FILE)).model.eval()
             # A window costs the same anywhere. A whole clip is given as many frames as a chunk has.
             has_chunks = any(stage.runs_backwards for stage in ours.manifest.stages)
-            count = ours.chunking.chunk if has_chunks else 2
+            count = ours.settings.chunking.chunk if has_chunks else 2
             clip = torch.from_numpy(np.stack(list(islice(to_and_fro(frames), count))))
             in_paper_order(model, clip[:1])  # to warm up
             rounds = range(1 if has_chunks else 3)

@@ -184,7 +184,4 @@ def upscale_frames(frames: Iterable[np.ndarray], **options: Unpack[FrameOptions]
     found, and no state crosses them. The model is loaded at once, and the frames are read as results are asked for.
     """
     chosen = _options(options, FrameOptions)
-    upscaler = load(chosen.model, chosen.scale).upscaler
-    upscaler.strength = chosen.strength
-    upscaler.tile = chosen.tile
-    return upscale_arrays(frames, upscaler, chosen.scale or upscaler.manifest.scale)
+    return upscale_arrays(frames, load(chosen.model, chosen.scale).upscaler, chosen)

@@ -1,5 +1,7 @@
 """FP16 and bf16 in the graph, the emulation of FP16, and the guard against overflow."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import onnx
 import onnx.parser
@@ -17,7 +19,7 @@ from vsr_deploy.engines.verification import EmulatedGpu
 from vsr_deploy.errors import BackendError
 from vsr_deploy.graph.half_precision import HALF, element_types, emulate_fp16, to_half
 from vsr_deploy.graph.stage_graph import learned_layers, positions, standard_graph, upstream
-from vsr_deploy.inference.overflow_guard import guarded
+from vsr_deploy.inference.overflow_guard import require_sound
 from vsr_deploy.inference.upscaler import Upscaler
 from vsr_deploy.weights import shipped, shipped_bundle
 
@@ -165,17 +167,6 @@ def test_overflow_stops_a_job_and_no_video_is_written(monkeypatch, tmp_path):
     ],
 )
 def test_the_guard(level, result, precision, damage):
-    def late(frames):
-        """Reads ahead, as a model with a window does. Only the last frame is changed."""
-        *good, last = frames
-        yield from good
-        yield np.full_like(last, result)
-
-    frames = [np.full((1, 4, 4), value, np.float32) for value in (0, 1, level)]
-    results = guarded(late, frames, Program(Bundle.open(shipped()["fast"][4]), precision))
-    assert [next(results).mean(), next(results).mean()] == [0, 1]
-    if damage:
-        with pytest.raises(BackendError, match=damage):
-            next(results)
-    else:
-        assert len(list(results)) == 1
+    program = Program(Bundle.open(shipped()["fast"][4]), precision)
+    with pytest.raises(BackendError, match=damage) if damage else nullcontext():
+        require_sound(result, result, level, program)

@@ -2,6 +2,7 @@
 
 import threading
 from contextlib import closing
+from itertools import chain, pairwise
 
 import numpy as np
 import pytest
@@ -44,7 +45,9 @@ def stages_of(name):
 
 def overlapped(name, inner):
     with closing(OverlappingRunner(inner)) as runner:
-        yield from runner.download_each(stream(stages_of(name), runner, FRAMES, Chunking(4, 2)))
+        downloads = map(runner.start_download, stream(stages_of(name), runner, FRAMES, Chunking(4, 2)))
+        for download, _ in pairwise(chain(downloads, [None])):  # one frame behind, as in a stream
+            yield download.finish()
 
 
 @pytest.mark.parametrize("name", ["fast", "general", "restore", "stan"])

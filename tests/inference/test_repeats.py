@@ -6,8 +6,9 @@ from collections import deque
 import numpy as np
 import pytest
 
+from tests.inference.steps import Delay, through
 from tests.support import ROOT, ffmpeg
-from vsr_deploy.inference.repeats import MOST_WAITING, RepeatDetector, skipping_repeats
+from vsr_deploy.inference.repeats import MOST_WAITING, RepeatDetector, SkippingRepeats
 
 HEIGHT = 72
 WIDTH = 128
@@ -22,21 +23,18 @@ def repeats_in(frames):
     return [detector.is_repeat(frame) for frame in frames]
 
 
-class Model:
+class Model(Delay):
     """Doubles each frame, once it has read `lookahead` more."""
 
-    def __init__(self, lookahead):
-        self.lookahead = lookahead
-        self.runs = 0
+    runs = 0
 
-    def upscale(self, frames):
-        waiting = deque()
-        for frame in frames:
-            self.runs += 1
-            waiting.append(2 * frame)
-            if len(waiting) > self.lookahead:
-                yield waiting.popleft()
-        yield from waiting
+    def result(self, frame):
+        self.runs += 1
+        return 2 * frame
+
+
+def skipping_repeats(model, frames):
+    return through(SkippingRepeats(model, RepeatDetector().is_repeat), frames)
 
 
 @pytest.mark.parametrize("lookahead", [0, 1, 3])
@@ -46,7 +44,7 @@ def test_each_frame_gets_its_own_result_and_each_drawing_is_computed_once(lookah
         holds = [rng.choice([1, 1, 2, 3, MOST_WAITING, MOST_WAITING + 1, 70]) for _ in range(count)]
         frames = [drawing(number) for number, hold in enumerate(holds) for _ in range(hold)]
         model = Model(lookahead)
-        results = list(skipping_repeats(model.upscale, frames))
+        results = list(skipping_repeats(model, frames))
         np.testing.assert_array_equal(results, [2 * frame for frame in frames])
         assert model.runs == count
 
@@ -59,7 +57,7 @@ def test_a_long_still_is_not_read_far_ahead(lookahead):
         while frames:
             yield frames.popleft()
 
-    for delivered, _ in enumerate(skipping_repeats(Model(lookahead).upscale, reader()), start=1):
+    for delivered, _ in enumerate(skipping_repeats(Model(lookahead), reader()), start=1):
         assert 200 - len(frames) - delivered <= (MOST_WAITING if lookahead else 0)
     assert delivered == 200
 

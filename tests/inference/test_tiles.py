@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from tests.video.recipes import toy_model
+from vsr_deploy.inference.settings import Settings
 from vsr_deploy.inference.tiles import cut_side
 from vsr_deploy.runtime.loader import ModelRequest, load
 
@@ -42,9 +43,8 @@ def test_tiles_cover_the_frame_with_their_margins_within_the_engine_s_size():
 
 def results(kind, frames, tile, planes="y"):
     with load(ModelRequest(str(toy_model(kind, planes)), precision="fp32")).upscaler as upscaler:
-        upscaler.tile = tile
         assert tile is None or min(len(cut.spans) for cut in upscaler.cuts(*frames.shape[2:], tile)) > 1
-        return np.stack(list(upscaler.upscale_shot(frames)))
+        return np.stack(list(upscaler.upscale_shot(frames, Settings(tile=tile))))
 
 
 @pytest.mark.parametrize(("kind", "planes"), [("blur", "y"), ("blur", "rgb"), ("trails", "y")])

@@ -9,8 +9,7 @@ from tests.support import cli_json, ffmpeg, refusal
 from vsr_deploy.backends.nvidia.memory import DeviceMemory
 from vsr_deploy.engines import verification
 from vsr_deploy.errors import OutputError
-from vsr_deploy.inference import pictures
-from vsr_deploy.inference.gpu import recovery
+from vsr_deploy.inference.gpu import colour_check, recovery
 from vsr_deploy.jobs.plan import encoding
 
 MEGABYTE = 10**6
@@ -63,7 +62,7 @@ def dry_card(monkeypatch, tmp_path):
     """Makes a GPU that counts work and does none, so the checks of its results are left out."""
     monkeypatch.setenv("VSR_DEPLOY_CACHE", str(tmp_path / "cache"))
     monkeypatch.setattr(verification, "is_verified", lambda *_: True)
-    monkeypatch.setattr(pictures, "_passes_check", lambda *_: True)
+    monkeypatch.setattr(colour_check, "_difference_from_host", lambda *_: None)
     return lambda gigabytes: doubles.installed(monkeypatch, memory=gigabytes * 10**9, dry=True)
 
 
@@ -95,7 +94,12 @@ def test_a_small_card_gets_a_plan_that_fits_it(dry_card, frames):
 
 @pytest.mark.parametrize(
     ("pixel_format", "dtype", "options"),
-    [("yuv420p", np.uint8, ()), ("yuv422p10le", np.uint16, ()), ("yuv420p", np.uint8, ("--tile", 32))],
+    [
+        ("yuv420p", np.uint8, ()),
+        ("yuv422p10le", np.uint16, ()),
+        ("yuv420p", np.uint8, ("--tile", 32)),
+        ("yuv420p", np.uint8, ("--strength", 0.3)),
+    ],
 )
 def test_only_codes_cross_the_bus_and_the_frames_are_the_cpus(driver, pixel_format, dtype, options):
     toys.bundle(toys.plain())
@@ -134,11 +138,9 @@ def test_a_masked_stage_runs_on_whole_frames_so_that_only_its_mask_comes_down(dr
     assert driver.bytes_down() < (4 * 1.5 + 4.01) * pixels
 
 
-def test_the_host_converts_colour_when_it_is_told_to_or_needs_floats(driver, monkeypatch):
+def test_the_host_converts_colour_when_it_is_told_to(driver, monkeypatch):
     toys.bundle(toys.plain())
     clip(frames=1)
-    upscale_toy("weak.mkv", *ON_THE_GPU, "--strength", 0.5)
-    assert sizes_sent_up(driver)[-1] == 4 * 48 * 32
     monkeypatch.setenv("VSR_DEPLOY_DEVICE_COLOUR", "0")
     upscale_toy("host.mkv", *ON_THE_GPU)
     assert sizes_sent_up(driver)[-1] == 4 * 48 * 32

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Sequence
 from pathlib import Path
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 import onnx
@@ -34,6 +34,13 @@ def silent(share: float | None, detail: str) -> None:
     """A report that goes nowhere."""
 
 
+class Download(NamedTuple):
+    """A tensor on its way to the host. One of the two is called, once."""
+
+    finish: Callable[[], np.ndarray]  # waits for it
+    drop: Callable[[], None] = lambda: None
+
+
 class Session(ABC, Generic[Handle]):
     """A program loaded for one frame size. Tensors are the backend's own handles, which may live on a GPU."""
 
@@ -53,8 +60,13 @@ class Session(ABC, Generic[Handle]):
     @abstractmethod
     def run(self, stage: Stage, inputs: Sequence[Handle]) -> Sequence[Handle]: ...
 
+    def start_download(self, handle: Handle) -> Download:
+        """The handle may be released at once. A GPU copies while it works on the next frame."""
+        array = self.download(handle)
+        return Download(lambda: array)
+
     def download_each(self, handles: Iterable[Handle]) -> Generator[np.ndarray, None, None]:
-        """Download handles that each last until the next is asked for. A GPU asks ahead, so that it never idles."""
+        """Download handles that each last until the next is asked for."""
         for handle in handles:
             yield self.download(handle)
 

@@ -37,7 +37,7 @@ def _converter(source: Source, planes: Planes, encoding: Encoding) -> Converter:
 def _pictures(converter: Converter) -> list[Picture]:
     frames = Decoder(converter.source, None, None, lambda: None).frames((), None)
     with closing(frames):
-        return [picture for picture, _ in islice(read_pictures(frames, converter, None), CLIP_FRAMES)]
+        return list(islice(read_pictures(frames, converter, None), CLIP_FRAMES))
 
 
 def _packets(encoder: Encoder, frames: Sequence[Any], count: int, ticks: int) -> Iterator[bytes]:

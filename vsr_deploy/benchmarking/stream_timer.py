@@ -2,20 +2,23 @@
 
 import math
 import statistics
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import cycle
 from time import perf_counter
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from vsr_deploy.backends.base import Session
 from vsr_deploy.bundle import Stage
 from vsr_deploy.engine_record import Program
+from vsr_deploy.inference.settings import Settings
+from vsr_deploy.inference.stream import Stream
 from vsr_deploy.inference.upscaler import Upscaler
+from vsr_deploy.video.frames import picture_of_planes
 
 Item = TypeVar("Item")
 
@@ -120,44 +123,42 @@ class _Stopwatch:
             upscaler.close()
 
 
+def _microseconds() -> int:
+    return round(1e6 * perf_counter())
+
+
 def time_stream(
     upscaler: Upscaler,
     clip: Sequence[np.ndarray],
     effort: Effort,
     synchronizes: bool = False,
     keep: Callable[[np.ndarray], None] = lambda result: None,
+    settings: Settings | None = None,
 ) -> Timing:
     """`keep` gets each result of the warm-up.
 
     Where stages are queued, as on a GPU, their times are true only if it `synchronizes`, and the frame rate only
     if it doesn't.
     """
-    upscaler.skips_repeats = False  # a clip of one frame must still time the model
+    settings = replace(settings or upscaler.settings, skips_repeats=False)  # a clip of one frame must time the model
     has_chunks = any(stage.runs_backwards for stage in upscaler.manifest.stages)
-    period = upscaler.chunking.chunk if has_chunks else 1
+    period = settings.chunking.chunk if has_chunks else 1
     warm_up = period * math.ceil(effort.warm_up / period)
     frames = period * math.ceil(effort.frames / period)
     stopwatch = _Stopwatch(synchronizes)
-    entered: deque[float] = deque()  # when each frame that is in the network went in
     latencies = []
     durations = []
-
-    def inputs() -> Iterator[np.ndarray]:
-        for frame in to_and_fro(clip):
-            entered.append(perf_counter())
-            yield frame
-
-    with stopwatch.watching(upscaler), closing(upscaler.upscale_shot(inputs())) as results:
+    with stopwatch.watching(upscaler), closing(Stream(upscaler, settings)) as stream:
+        results = stream.run(replace(picture_of_planes(frame), time=_microseconds()) for frame in to_and_fro(clip))
         for _ in range(warm_up):
-            keep(next(results))
-            entered.popleft()
+            keep(cast(np.ndarray, next(results).result))
         stopwatch.reset()
-        stale = len(entered)  # these frames have waited for `keep` too
+        stale = len(stream.waiting)  # these frames have waited for `keep` too
         for _ in range(effort.rounds):
             began = perf_counter()
             for _ in range(frames):
-                next(results)
-                latencies.append(1000 * (perf_counter() - entered.popleft()))
+                entered = next(results).picture.time
+                latencies.append((_microseconds() - entered) / 1000)
             durations.append(perf_counter() - began)
     total = frames * effort.rounds
     names = [stage.name for stage in upscaler.manifest.stages]

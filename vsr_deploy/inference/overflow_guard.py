@@ -1,9 +1,5 @@
 """Stops a job at the first frame that overflow has ruined, before it can be encoded."""
 
-from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import closing
-
 import numpy as np
 
 from vsr_deploy.cpu.kernels.extremes import extremes
@@ -19,14 +15,12 @@ _LEAST_CHANGE = 0.05  # and its input was not, if the input's mean is this much 
 _SAMPLING_STEP = 4  # pixels, down and across: plenty for a mean
 _LEAST_SHARED_SAMPLES = 1 << 18  # NumPy is through fewer before the threads have woken
 
-Frames = Generator[np.ndarray, None, None]
-
 
 def mean_level(planes: np.ndarray) -> float:
     return float(planes[..., ::_SAMPLING_STEP, ::_SAMPLING_STEP].mean())
 
 
-def _extremes(result: np.ndarray) -> tuple[float, float]:
+def extreme_levels(result: np.ndarray) -> tuple[float, float]:
     """On all threads where that pays."""
     is_plain = result.dtype == np.float32 and result.flags.c_contiguous
     if is_plain and result.size >= _LEAST_SHARED_SAMPLES and library():
@@ -54,20 +48,3 @@ def require_sound(darkest: float, brightest: float, input_level: float, program:
     if damage := _damage(darkest, brightest, input_level, may_be_clamped):
         way_out = "it overflowed, so run it with --precision fp32" if can_overflow else "check its weights"
         raise BackendError(f"a frame from {manifest.name} in {program.precision} {damage}: {way_out}")
-
-
-def guarded(
-    upscale: Callable[[Iterable[np.ndarray]], Frames], frames: Iterable[np.ndarray], program: Program
-) -> Frames:
-    """`upscale(frames)`, which raises BackendError in place of a ruined frame."""
-    input_levels: deque[float] = deque()
-
-    def measured_frames() -> Iterator[np.ndarray]:
-        for frame in frames:
-            input_levels.append(mean_level(frame))
-            yield frame
-
-    with closing(upscale(measured_frames())) as results:
-        for result in results:
-            require_sound(*_extremes(result), input_levels.popleft(), program)
-            yield result

@@ -5,12 +5,14 @@ between stages leaves no core idle. Each stage still gets the same inputs, so no
 """
 
 import threading
-from collections import defaultdict, deque
-from collections.abc import Generator, Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 
+from vsr_deploy.backends.base import Download
 from vsr_deploy.bundle import Stage
 from vsr_deploy.inference.scheduler import Runner
 
@@ -63,15 +65,8 @@ class OverlappingRunner:
             for output, result in pairs:
                 output.set_result(result)
 
-    def download_each(self, handles: Iterable[Handle]) -> Generator[np.ndarray, None, None]:
-        """One frame behind, so that there is always work in the queue."""
-        pending: deque[Handle] = deque()
-        for handle in handles:
-            pending.append(handle)
-            if len(pending) > 1:
-                yield _array(pending.popleft())
-        while pending:
-            yield _array(pending.popleft())
+    def start_download(self, handle: Handle) -> Download:
+        return Download(partial(_array, handle))
 
     def close(self) -> None:
         """Drop what is queued, and wait for what is running."""

@@ -4,11 +4,12 @@ Animation is mostly drawn on twos or threes, and a raised frame rate repeats fra
 """
 
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import closing
+from collections.abc import Callable, Iterator
 from typing import Generic, TypeVar
 
 import numpy as np
+
+from vsr_deploy.inference.step import Step
 
 # A lossy codec leaves a repeat slightly unlike its original. These RMS differences, as shares of the range from black
 # to white, hold nine in ten of x264's repeats at CRF 23. A fade of one level a frame exceeds the first.
@@ -65,60 +66,40 @@ class RepeatDetector:
         self._follows_change = True
 
 
-class _Source(Generic[Frame]):
-    """Hands the model the new frames, and counts the repeats that it passes over on the way."""
+class SkippingRepeats(Generic[Frame, Result]):
+    """A `Step` that gives a result for each frame, of which the inner one sees only the new ones."""
 
-    def __init__(self, frames: Iterable[Frame], pixels_of: Callable[[Frame], np.ndarray]) -> None:
-        self._frames = iter(frames)
-        self._pixels_of = pixels_of
-        self._detector = RepeatDetector()
-        self._next_new: Frame | None = None
-        self._repeats: deque[int] = deque()  # of each frame in the model, oldest first
-        self.has_ended = False
+    def __init__(self, inner: Step[Frame, Result], is_repeat: Callable[[Frame], bool]) -> None:
+        self._inner = inner
+        self._is_repeat = is_repeat
+        self._repeats: deque[int] = deque()  # of each frame in the inner step, oldest first
+        self._latest: Result  # the last that was given
 
-    def new_frames(self) -> Iterator[Frame]:
-        while True:
-            while self._read_repeat():
-                self._repeats[-1] += 1
-                if self._repeats[-1] >= MOST_WAITING:
-                    return
-            frame = self._next_new
-            if frame is None:
-                return
-            self._next_new = None
+    def push(self, frame: Frame) -> Iterator[Result]:
+        if not self._is_repeat(frame):
             self._repeats.append(0)
-            yield frame
+            yield from self._with_repeats(self._inner.push(frame))
+        elif not self._repeats:
+            yield self._latest
+        else:
+            self._repeats[-1] += 1
+            if self._repeats[-1] >= MOST_WAITING:
+                yield from self.drain()
+                if self._repeats:
+                    yield from self.flush()
 
-    def showings(self, result: Result) -> Iterator[Result]:
-        """The result of the oldest frame in the model, once for itself and once for each repeat."""
-        for _ in range(1 + self._repeats.popleft()):
-            yield result
-        if not self._repeats:  # the model has read no further, so more repeats may follow
-            while self._read_repeat():
+    def drain(self) -> Iterator[Result]:
+        return self._with_repeats(self._inner.drain())
+
+    def flush(self) -> Iterator[Result]:
+        return self._with_repeats(self._inner.flush())
+
+    def close(self) -> None:
+        self._inner.close()
+        self._repeats.clear()
+
+    def _with_repeats(self, results: Iterator[Result]) -> Iterator[Result]:
+        for result in results:
+            self._latest = result
+            for _ in range(1 + self._repeats.popleft()):
                 yield result
-
-    def _read_repeat(self) -> bool:
-        """Whether the next frame is a repeat. A new one is kept for the model."""
-        if self._next_new is not None or self.has_ended:
-            return False
-        frame = next(self._frames, None)
-        if frame is None:
-            self.has_ended = True
-            return False
-        if self._detector.is_repeat(self._pixels_of(frame)):
-            return True
-        self._next_new = frame
-        return False
-
-
-def skipping_repeats(
-    upscale: Callable[[Iterable[Frame]], Generator[Result, None, None]],
-    frames: Iterable[Frame],
-    pixels_of: Callable[[Frame], np.ndarray] = np.asarray,
-) -> Generator[Result, None, None]:
-    """A result for each frame, of which `upscale` sees only the new ones."""
-    source = _Source(frames, pixels_of)
-    while not source.has_ended:
-        with closing(upscale(source.new_frames())) as results:
-            for result in results:
-                yield from source.showings(result)

@@ -5,7 +5,8 @@ future works through them a chunk at a time: backwards, from a few frames past t
 """
 
 import math
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
@@ -47,17 +48,16 @@ class Chunking:
 def stream(
     stages: tuple[Stage, ...], runner: Runner[Handle], frames: Iterable[Handle], chunking: Chunking
 ) -> Generator[Handle, None, None]:
-    """Yield `out` for each frame of one shot. It stays valid until the next is asked for.
-
-    The scheduler takes over the frames' handles. Every handle is released by the time the generator ends or is closed.
-    """
-    shot = _Shot(check_wiring(stages), runner, frames, chunking)
+    """A `Schedule` over a whole shot. Every handle is released by the time the generator ends or is closed."""
+    schedule = Schedule(stages, runner, chunking)
     try:
-        while shot.has_frame(shot.delivered):
-            yield shot.next_output()
-            shot.finish_frame()
+        for frame in frames:
+            schedule.push(frame)
+            yield from schedule.outputs()
+        schedule.end()
+        yield from schedule.outputs()
     finally:
-        shot.release_all()
+        schedule.release_all()
 
 
 def mirrored(index: int, length: int) -> int:
@@ -91,15 +91,16 @@ def _readers(stages: tuple[Stage, ...], tensors: Iterable[str]) -> dict[str, lis
     return readers
 
 
-class _Shot(Generic[Handle]):
-    """The tensors that are alive, and how far each stage has come. The shot's length is unknown until it ends."""
+class _FrameNeededError(Exception):
+    """The work can't go on until another frame is pushed. It is raised between stages, so nothing is lost."""
 
-    def __init__(
-        self, stages: tuple[Stage, ...], runner: Runner[Handle], frames: Iterable[Handle], chunking: Chunking
-    ) -> None:
-        self.stages = stages
+
+class Schedule(Generic[Handle]):
+    """One shot's live tensors, and how far each stage has come. The shot's length is unknown until it ends."""
+
+    def __init__(self, stages: tuple[Stage, ...], runner: Runner[Handle], chunking: Chunking) -> None:
+        self.stages = stages = check_wiring(stages)
         self.runner = runner
-        self.frames = iter(frames)
         self.chunking = chunking
         self.makers = {tensor: stage for stage in stages for tensor in stage.outputs}
         self.live: dict[str, dict[int, Handle]] = {tensor: {} for tensor in (FRAME, *self.makers)}  # then by frame
@@ -110,26 +111,24 @@ class _Shot(Generic[Handle]):
         self.has_ended = False
         self.delivered = 0
 
-    def has_frame(self, index: int) -> bool:
-        """Reads the input as far as it takes to tell."""
-        while index >= self.frames_read and not self.has_ended:
-            try:
-                self.live[FRAME][self.frames_read] = next(self.frames)
-                self.frames_read += 1
-            except StopIteration:
-                self.has_ended = True
-        return 0 <= index < self.frames_read
+    def push(self, frame: Handle) -> None:
+        """Take over the handle of the next frame."""
+        self.live[FRAME][self.frames_read] = frame
+        self.frames_read += 1
 
-    def next_output(self) -> Handle:
-        self._make(_Place(OUT, self.delivered))
-        return self.live[OUT][self.delivered]
+    def end(self) -> None:
+        """The last frame has been pushed."""
+        self.has_ended = True
 
-    def finish_frame(self) -> None:
-        # A stage that nothing has asked for lately would otherwise hold on to its inputs.
-        for stage in self.stages:
-            self._advance(stage, self.delivered)
-        self.delivered += 1
-        self._release_unneeded(self.live)
+    def outputs(self) -> Iterator[Handle]:
+        """Make each `out` that the frames so far allow. It stays valid until the next is asked for."""
+        with suppress(_FrameNeededError):
+            self._catch_up()
+            while self._has_frame(self.delivered):
+                self._make(_Place(OUT, self.delivered))
+                yield self.live[OUT][self.delivered]
+                self.delivered += 1
+                self._catch_up()
 
     def release_all(self) -> None:
         for handle in self.scratch.values():
@@ -137,6 +136,17 @@ class _Shot(Generic[Handle]):
         for handles in self.live.values():
             for handle in handles.values():
                 self.runner.release(handle)
+
+    def _has_frame(self, index: int) -> bool:
+        if index >= self.frames_read and not self.has_ended:
+            raise _FrameNeededError
+        return 0 <= index < self.frames_read
+
+    def _catch_up(self) -> None:
+        """A stage that nothing has asked for lately would otherwise hold on to its inputs."""
+        for stage in self.stages:
+            self._advance(stage, self.delivered - 1)
+        self._release_unneeded(self.live)
 
     def _make(self, place: _Place) -> None:
         if place.tensor != FRAME:
@@ -155,12 +165,12 @@ class _Shot(Generic[Handle]):
         """What an input stands for at a frame, or None for zeros. Its frames end at `horizon`, if that is given."""
         wanted = index + read.offset
         wanted += -wanted % read.step
-        if (horizon is None or wanted < horizon) and self.has_frame(wanted):
+        if (horizon is None or wanted < horizon) and self._has_frame(wanted):
             return _Place(read.tensor, wanted)
         if read.edge == "repeat":
             return _Place(read.tensor, min(max(wanted, 0), self.frames_read - 1))
         if read.edge == "mirror":
-            self.has_frame(-wanted)  # a short shot reflects again at its far end
+            self._has_frame(-wanted)  # a short shot reflects again at its far end
             return _Place(read.tensor, mirrored(wanted, self.frames_read))
         if read.fallback:
             return _Place(read.fallback, index)
@@ -205,7 +215,7 @@ class _Shot(Generic[Handle]):
         start = self.done[stage.name]
         end = start + self.chunking.length(start)
         horizon = end + self.chunking.lookahead
-        self.has_frame(horizon - 1)
+        self._has_frame(horizon - 1)
         horizon = min(horizon, self.frames_read)
         end = min(end, horizon)
 

@@ -2,19 +2,14 @@
 
 A result that is reduced to its frame's size differs from the frame by just that: grain, blocks, blur and halos. The
 difference is enlarged and put back. Detail finer than the frame's pixels is kept, so edges stay smooth at any strength.
+The model's own state is left at full strength, so that what is put back can't build up in it.
 """
-
-from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import closing
 
 import numpy as np
 
 from vsr_deploy.video.colour.resampler import even_axes, resample
 
 FULL_STRENGTH = 1.0
-
-UpscaleShot = Callable[[Iterable[np.ndarray]], Generator[np.ndarray, None, None]]
 
 
 def weaken(result: np.ndarray, frame: np.ndarray, strength: float) -> np.ndarray:
@@ -25,19 +20,3 @@ def weaken(result: np.ndarray, frame: np.ndarray, strength: float) -> np.ndarray
     put_back = resample(np.float32(1 - strength) * taken_out, small, large)
     put_back += result
     return put_back
-
-
-def at_strength(
-    upscale: UpscaleShot, frames: Iterable[np.ndarray], strength: float
-) -> Generator[np.ndarray, None, None]:
-    """The model's own state is left at full strength, so that the wear that is put back can't build up in it."""
-    waiting: deque[np.ndarray] = deque()
-
-    def inputs() -> Iterator[np.ndarray]:
-        for frame in frames:
-            waiting.append(frame.copy())  # the caller may use its array again
-            yield frame
-
-    with closing(upscale(inputs())) as results:
-        for result in results:
-            yield weaken(result, waiting.popleft(), strength)

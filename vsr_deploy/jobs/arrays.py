@@ -1,30 +1,23 @@
 """Upscaling frames that the caller holds as arrays, by the colour path and the scene cuts of a file's job."""
 
-from collections import deque
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable
 from contextlib import closing
-from dataclasses import dataclass
-from itertools import groupby
+from dataclasses import replace
 
 import numpy as np
 
 from vsr_deploy.bundle import Planes
 from vsr_deploy.errors import InputError
+from vsr_deploy.inference.stream import Stream
 from vsr_deploy.inference.upscaler import Upscaler
-from vsr_deploy.video.analysis.scene_cuts import mark_cuts
-from vsr_deploy.video.converter import Picture, join_rgb, split_rgb
+from vsr_deploy.jobs.options import Options
+from vsr_deploy.video.converter import Picture, Upscaled
+from vsr_deploy.video.frames import picture_of_rgb, rgb_of
 
 _FLOAT_WHITE = 65535  # floats pass through as 16 bits
 
 
-@dataclass
-class _Frame:
-    picture: Picture
-    shape: tuple[int, ...]
-    dtype: np.dtype
-
-
-def _split(frame: np.ndarray, planes: Planes) -> _Frame:
+def _split(frame: np.ndarray, planes: Planes, scale: float) -> Picture:
     array = np.asarray(frame)
     shape = array.shape
     dtype = array.dtype
@@ -38,42 +31,28 @@ def _split(frame: np.ndarray, planes: Planes) -> _Frame:
     elif dtype not in (np.uint8, np.uint16):
         raise InputError(f"a frame holds {dtype}: give uint8, uint16, or floats from 0 to 1")
     rgb = np.broadcast_to(array.reshape(*shape[:2], -1), (*shape[:2], 3))
-    return _Frame(split_rgb(rgb, planes), shape, dtype)
+    height, width = (max(round(side * scale), 1) for side in shape[:2])
+    picture = picture_of_rgb(rgb, planes, (width, height))
+    picture.attachment = shape[2:], dtype
+    return picture
 
 
-def _joined(frame: _Frame, result: np.ndarray, scale: float) -> np.ndarray:
-    height, width = (max(round(side * scale), 1) for side in frame.shape[:2])
-    is_float = frame.dtype.kind == "f"
-    sample_type = np.uint16 if is_float else frame.dtype
-    array = join_rgb(frame.picture, result, sample_type, (width, height))
-    is_grey = frame.shape[2:] != (3,)
-    if is_grey:
+def _joined(upscaled: Upscaled) -> np.ndarray:
+    channels, dtype = upscaled.picture.attachment
+    array = rgb_of(upscaled.frame())
+    if channels != (3,):
         green = array[..., 1]
-        array = green.reshape(height, width, *frame.shape[2:]).copy()
-    if is_float:
-        return (array / np.float32(_FLOAT_WHITE)).astype(frame.dtype)
+        array = green.reshape(*green.shape, *channels).copy()
+    if dtype.kind == "f":
+        return (array / np.float32(_FLOAT_WHITE)).astype(dtype)
     return array
 
 
-def upscale_arrays(frames: Iterable[np.ndarray], upscaler: Upscaler, scale: float) -> Generator[np.ndarray, None, None]:
-    waiting: deque[_Frame] = deque()
-    shot_number = 0
-
-    def shot_of(marked: tuple[_Frame, bool]) -> int:
-        nonlocal shot_number
-        _, is_cut = marked
-        if is_cut:
-            shot_number += 1
-        return shot_number
-
-    def inputs(shot: Iterable[tuple[_Frame, bool]]) -> Iterator[np.ndarray]:
-        for frame, _ in shot:
-            waiting.append(frame)
-            yield frame.picture.take_planes()
-
-    split = (_split(frame, upscaler.manifest.planes) for frame in frames)
-    with upscaler:
-        for _, shot in groupby(mark_cuts(split, lambda frame: frame.picture.planes), shot_of):
-            with closing(upscaler.upscale_shot(inputs(shot))) as results:
-                for result in results:
-                    yield _joined(waiting.popleft(), result, scale)
+def upscale_arrays(
+    frames: Iterable[np.ndarray], upscaler: Upscaler, options: Options
+) -> Generator[np.ndarray, None, None]:
+    manifest = upscaler.manifest
+    settings = replace(upscaler.settings, tile=options.tile, strength=options.strength, cuts="ahead")
+    pictures = (_split(frame, manifest.planes, options.scale or manifest.scale) for frame in frames)
+    with upscaler, closing(Stream(upscaler, settings)) as stream:
+        yield from map(_joined, stream.run(pictures))

@@ -12,12 +12,15 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from vsr_deploy.errors import InputError
+from vsr_deploy.inference.settings import Settings
+from vsr_deploy.inference.stream import Stream
 from vsr_deploy.inference.upscaler import Upscaler
-from vsr_deploy.quality.degradations import degrade, resize, to_8_bits
+from vsr_deploy.quality.degradations import degrade, resize
 from vsr_deploy.quality.metrics import MOST_PSNR, SSIM_WINDOW
 from vsr_deploy.quality.protocols import VIMEO_90K_T, Protocol, ScoredClip, find_benchmark
 from vsr_deploy.quality.scores import Frame, Scorer, Scores, means
-from vsr_deploy.video.converter import Picture, join_rgb, split_rgb
+from vsr_deploy.video.converter import Picture, Upscaled
+from vsr_deploy.video.frames import picture_of_rgb, rgb_of
 from vsr_deploy.video.input.footage import Footage
 
 RESAMPLERS = ("bicubic", "lanczos")
@@ -68,22 +71,30 @@ def with_resampler(kernel: str, scale: int) -> Enlarge:
     return Enlarge(lambda pictures: (_resampled(picture, kernel, scale) for picture in pictures))
 
 
-def with_model(upscaler: Upscaler) -> Enlarge:
+def with_model(upscaler: Upscaler, settings: Settings | None = None) -> Enlarge:
     """Colour takes the path that it takes in `upscale`."""
     planes = upscaler.manifest.planes
+    scale = upscaler.manifest.scale
+
+    def split(rgb: np.ndarray) -> Picture:
+        height, width = rgb.shape[:2]
+        return picture_of_rgb(rgb, planes, (width * scale, height * scale))
 
     def frames(pictures: Iterable[np.ndarray]) -> Iterator[Frame]:
-        waiting: deque[Picture] = deque()
-        split = _kept((split_rgb(picture, planes) for picture in pictures), waiting)
-        for result in upscaler.upscale_shot(picture.take_planes() for picture in split):
-            picture = waiting.popleft()
-            if planes == "y":
-                luma = result.clip(0, 1)
-                yield Frame(luma[0], partial(join_rgb, picture, luma))
-            else:
-                yield Frame.of(to_8_bits(255 * result).transpose(1, 2, 0))
+        with closing(Stream(upscaler, settings or upscaler.settings)) as stream:
+            yield from map(_estimate, stream.run(map(split, pictures)))
 
     return Enlarge(frames)
+
+
+def _estimate(upscaled: Upscaled) -> Frame:
+    """A luma model is scored on its own luma, before any rounding."""
+    picture, result = upscaled
+    assert isinstance(result, np.ndarray)
+    if picture.converter.model_planes != "y":
+        return Frame.of(rgb_of(upscaled.frame()))
+    luma = result.clip(0, 1)
+    return Frame(luma[0], lambda: rgb_of(Upscaled(picture, luma).frame()))
 
 
 def _kept(items: Iterable[Item], waiting: deque[Item]) -> Iterator[Item]:

@@ -8,12 +8,12 @@ import dataclasses
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import av
 import numpy as np
 from msgspec.structs import replace
-from numpy.typing import DTypeLike
 
 from vsr_deploy.bundle import Planes
 from vsr_deploy.video.colour import native
@@ -21,7 +21,6 @@ from vsr_deploy.video.colour.chroma_upsampling import guided_bands
 from vsr_deploy.video.colour.conversion import BAYER, Conversion, PlaneFormat, Samples, YuvFormat
 from vsr_deploy.video.colour.margins import NO_MARGINS, Margins
 from vsr_deploy.video.colour.pixels import (
-    SMPTE170M,
     SUBSAMPLING,
     Pixels,
     from_rgb,
@@ -114,36 +113,60 @@ class _Plane(NamedTuple):
             target.store(rows, plane.rescaled(zero + 0.5, span, rows))
 
 
-class _Decoded(NamedTuple):
-    """Y, Cb and Cr as the decoder gave them, cropped and turned."""
-
-    planes: list[_Plane]
-    pixels: Pixels
+Result = np.ndarray | Samples  # the network's own planes, or the output's samples that a GPU has made of them
 
 
 @dataclass
 class Picture:
-    """A frame on its way through the network."""
+    """A frame on its way through the network. Its float planes are made only when they are asked for."""
 
     time: int
     duration: int
-    planes: np.ndarray  # the network's input
-    chroma: list[_Plane]
-    alpha: _Plane | None
+    converter: "Converter"
+    decoded: list[_Plane]  # Y, Cb and Cr, or R, G and B, or grey, as the decoder gave them but cropped and turned
+    pixels: Pixels
+    alpha: _Plane | None = None
     captioned: av.VideoFrame | None = None  # a frame with the closed captions that ride on this one
     widening: float = 1.0  # its display aspect over that of the source, where the shape changes along the video
-    decoded: _Decoded | None = None  # kept if a GPU is to convert this picture
+    begins_shot: bool = False
+    attachment: Any = None  # whatever else its owner wants back with it
+    floats: np.ndarray | None = None  # `planes`, from when they are made until they are taken
+    chroma: list[_Plane] = dataclasses.field(default_factory=list)  # what goes around a luma model; made with `planes`
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """The height and the width."""
+        height, width = self.decoded[0].values.shape
+        return height, width
 
     @property
     def samples(self) -> Samples:
-        assert self.decoded
-        return [plane.values for plane in self.decoded.planes]
+        return [plane.values for plane in self.decoded]
+
+    @cached_property
+    def conversion(self) -> Conversion | None:
+        return self.converter.conversion(self)
+
+    @property
+    def planes(self) -> np.ndarray:
+        """The network's input."""
+        return self.make_planes()
+
+    def make_planes(self) -> np.ndarray:
+        if self.floats is None:
+            self.floats, self.chroma = self.converter.for_network(self.decoded, self.pixels)
+        return self.floats
 
     def take_planes(self) -> np.ndarray:
         """Hand the network's input over, so that it isn't held while the picture waits for its result."""
         planes = self.planes
-        self.planes = np.empty(0)
+        self.floats = None
         return planes
+
+    def with_samples(self, samples: Samples) -> "Picture":
+        """A picture of the same kind, with other content."""
+        decoded = [plane._replace(values=values) for plane, values in zip(self.decoded, samples, strict=True)]
+        return dataclasses.replace(self, decoded=decoded, floats=None)
 
     def chroma_bands(
         self, luma: np.ndarray, axes: Axes, zero: float = 0, span: float = 1
@@ -151,6 +174,17 @@ class Picture:
         """Cb and Cr on another grid and scale, with the detail of the network's luma."""
         chroma = np.stack([plane.rescaled(zero, span) for plane in self.chroma])
         return guided_bands(chroma, self.chroma[0].axes, luma, axes)
+
+
+class Upscaled(NamedTuple):
+    """A picture with the network's result for it."""
+
+    picture: Picture
+    result: Result
+
+    def frame(self) -> av.VideoFrame:
+        """The output's frame. The host's share of the conversion is done here, so any thread can take it on."""
+        return self.picture.converter.join(self.picture, self.result)
 
 
 def _mixed(matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:
@@ -197,24 +231,6 @@ def _write_rgb(picture: Picture, result: np.ndarray, targets: list[_Target], mat
             target.store(rows, codes)
 
 
-def split_rgb(rgb: np.ndarray, model_planes: Planes) -> Picture:
-    """`Converter.split` for a uint8 or uint16 array [height, width, 3]."""
-    planes = np.divide(rgb.transpose(2, 0, 1), np.iinfo(rgb.dtype).max, dtype=np.float32, order="C")
-    network_input, chroma = _from_rgb(planes, model_planes, SMPTE170M)
-    return Picture(time=0, duration=0, planes=network_input, chroma=chroma, alpha=None)
-
-
-def join_rgb(
-    picture: Picture, result: np.ndarray, dtype: DTypeLike = np.uint8, size: tuple[int, int] | None = None
-) -> np.ndarray:
-    """`Converter.join` into such an array. `size` is a width and a height, by default the result's own."""
-    width, height = size or (result.shape[2], result.shape[1])
-    rgb = np.empty((height, width, 3), dtype)
-    targets = [_Target(plane, np.iinfo(rgb.dtype).max) for plane in rgb.transpose(2, 0, 1)]
-    _write_rgb(picture, result, targets, SMPTE170M)
-    return rgb
-
-
 def _decoded_planes(frame: av.VideoFrame, pixels: Pixels) -> list[_Plane]:
     """Y, Cb and Cr, or R, G and B, or grey alone. Alpha follows, if there is any."""
     arrays = planes_of(planar(frame, pixels), pixels.depth)
@@ -247,7 +263,7 @@ class Converter:
     turn: Turn
     crop: Margins = NO_MARGINS  # of the input as it is stored, at the source's size
     padding: Margins = NO_MARGINS  # black; the left and the top are whole chroma samples
-    for_gpu: bool = False  # pictures keep their decoded samples, where a GPU's graphs can convert them
+    for_gpu: bool = False  # pictures get no float planes, where a GPU's graphs can convert them
 
     def split(self, frame: av.VideoFrame) -> Picture:
         pixels = self._pixels_of(frame)
@@ -257,22 +273,26 @@ class Converter:
             planes = [plane.cropped(crop, frame.width, frame.height) for plane in planes]
         planes = [plane.turned(self.turn) for plane in planes]
         alpha = planes.pop() if pixels.alpha else None
-        network_input, chroma = self._for_network(planes, pixels)
-        picture = Picture(frame.pts or 0, frame.duration, network_input, chroma, alpha if self.output.alpha else None)
-        if self.for_gpu and self._suits_a_gpu(pixels):
-            picture.decoded = _Decoded(planes, pixels)
+        picture = Picture(frame.pts or 0, frame.duration, self, planes, pixels, alpha if self.output.alpha else None)
+        if not self._leaves_to_gpu(pixels):
+            picture.make_planes()  # here, since a file's job splits its frames on a thread of their own
         return picture
 
-    def _suits_a_gpu(self, pixels: Pixels) -> bool:
-        if pixels.family != "yuv" or self.output.family != "yuv" or self.output.alpha:
+    def split_floats(self, planes: np.ndarray) -> Picture:
+        """For planes that are the network's input as they are."""
+        return Picture(0, 0, self, _evenly(planes), self.source.pixels, floats=planes)
+
+    def _leaves_to_gpu(self, pixels: Pixels) -> bool:
+        if not self.for_gpu or pixels.family != "yuv" or self.output.family != "yuv" or self.output.alpha:
             return False
         return self.model_planes == "rgb" or np.array_equal(from_rgb(pixels.matrix), from_rgb(self.output.matrix))
 
     def conversion(self, picture: Picture) -> Conversion | None:
         """What `split` and `join` do to this picture, for a GPU to do in their place. None if it can't."""
-        if picture.decoded is None:
+        pixels = picture.pixels
+        if not self._leaves_to_gpu(pixels):
             return None
-        (luma, cb, _), pixels = picture.decoded
+        luma, cb, _ = picture.decoded
         output = self.output
         box = self if picture.widening == 1 else self._boxed(picture.widening)
         output_luma = PlaneFormat(even_axes(box.height, box.width), *output.luma_codes())
@@ -282,14 +302,6 @@ class Converter:
             target=YuvFormat(output_luma, output_chroma, output.depth, output.matrix),
             dithers=self._dithers,
         )
-
-    def with_samples(self, picture: Picture, samples: Samples) -> Picture:
-        """A picture of the same kind, with other content."""
-        assert picture.decoded
-        old_planes, pixels = picture.decoded
-        planes = [plane._replace(values=values) for plane, values in zip(old_planes, samples, strict=True)]
-        network_input, chroma = self._for_network(planes, pixels)
-        return dataclasses.replace(picture, planes=network_input, chroma=chroma, decoded=_Decoded(planes, pixels))
 
     def samples_of(self, output_frame: av.VideoFrame) -> Samples:
         return planes_of(output_frame, self.output.depth)
@@ -305,7 +317,7 @@ class Converter:
             return replace(pixels, matrix=self.source.pixels.matrix)
         return pixels
 
-    def _for_network(self, planes: list[_Plane], pixels: Pixels) -> tuple[np.ndarray, list[_Plane]]:
+    def for_network(self, planes: list[_Plane], pixels: Pixels) -> tuple[np.ndarray, list[_Plane]]:
         grid = even_axes(*planes[0].values.shape)
         same_luma = pixels.family == "yuv" and np.array_equal(from_rgb(pixels.matrix), from_rgb(self.output.matrix))
         if self.model_planes == "y" and (same_luma or pixels.family == "gray"):
@@ -317,7 +329,7 @@ class Converter:
             rgb = _mixed(to_rgb(pixels.matrix)[:, : len(rgb)], rgb)
         return _from_rgb(rgb, self.model_planes, self.output.matrix)
 
-    def join(self, picture: Picture, result: np.ndarray | Samples) -> av.VideoFrame:
+    def join(self, picture: Picture, result: Result) -> av.VideoFrame:
         """A planar frame in the output's layout, from the network's result or the samples that a GPU made of it."""
         if picture.widening != 1:
             return self._boxed(picture.widening).join(dataclasses.replace(picture, widening=1.0), result)

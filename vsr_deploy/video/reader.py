@@ -22,8 +22,8 @@ _MOST_LATENESS = 0.45
 
 def read_pictures(
     frames: Iterable[av.VideoFrame], converter: Converter, needed_from: int | None
-) -> Generator[tuple[Picture, bool], None, None]:
-    """Each picture from `needed_from` on, and whether it begins a shot."""
+) -> Generator[Picture, None, None]:
+    """Each picture from `needed_from` on."""
     source = converter.source
     captions = CaptionQueue()
     if needed_from is not None:
@@ -37,7 +37,7 @@ def read_pictures(
             if timeline.steady_rate:
                 step = source.ticks_per_second / Fraction(*timeline.steady_rate)
                 pictures = _at_steady_rate(pictures, timeline.stretches[0].start, step)
-        yield from mark_cuts(pictures, lambda picture: picture.planes)
+        yield from mark_cuts(pictures)
     except av.FFmpegError as error:
         raise InputError(f"{source.file} has frames that FFmpeg can't convert: {error.strerror}") from None
 

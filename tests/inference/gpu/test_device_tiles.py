@@ -27,7 +27,7 @@ def tiled(bundle, backend, size, on_device):
     backend.runs_own_graphs = on_device
     frames = np.random.default_rng(0).random((3, 1, *size), np.float32) * np.linspace(0, 1, size[1], dtype=np.float32)
     with Upscaler(Program(bundle, "fp32"), backend, tile=32) as upscaler:
-        down, across = upscaler.cuts(*size, upscaler.tile)
+        down, across = upscaler.cuts(*size, upscaler.settings.tile)
         assert len(down.spans) * len(across.spans) > 1
         return np.stack(list(upscaler.upscale_shot(frames)))
 

@@ -4,47 +4,62 @@ from collections import deque
 
 import pytest
 
+from tests.inference.steps import Delay, through
 from vsr_deploy.backends.base import DeviceMemoryError
-from vsr_deploy.inference.gpu.recovery import REPLAYED_FRAMES, Plan, recovering, smaller_plan
+from vsr_deploy.inference.gpu.recovery import REPLAYED_FRAMES, Plan, Recovering, smaller_plan
 from vsr_deploy.inference.scheduler import Chunking
 from vsr_deploy.weights import shipped_bundle
 
 LATENCY = 5
 
 
-def network_that_fails_at(failures):
+class FailingNetwork(Delay):
     """A result is its frame, and how many frames came before it in that run. It reads ahead, as the scheduler does."""
-    failures = deque(failures)
 
-    def upscale(frames):
-        waiting = deque()
-        for history, frame in enumerate(frames):
-            if failures and frame == failures[0]:
-                failures.popleft()
-                raise DeviceMemoryError("full")
-            waiting.append((frame, history))
-            if len(waiting) > LATENCY:
-                yield waiting.popleft()
-        yield from waiting
+    def __init__(self, failures):
+        super().__init__(LATENCY)
+        self.failures = deque(failures)
+        self.history = 0
 
-    return upscale
+    def fail_at(self, moment):
+        if self.failures and self.failures[0] == moment:
+            self.failures.popleft()
+            raise DeviceMemoryError("full")
+
+    def result(self, frame):
+        self.fail_at(frame)
+        self.history += 1
+        return frame, self.history - 1
+
+    def flush(self):
+        yield self.waiting.popleft()
+        self.fail_at("flush")
+        yield from super().flush()
+
+    def close(self):
+        super().close()
+        self.history = 0
 
 
-@pytest.mark.parametrize("failures", [[], [0], [7], [30], [39], [20, 20, 8, 25]], ids=str)
+def recovering(network, frames, shrink):
+    return through(Recovering(network, shrink), frames)
+
+
+@pytest.mark.parametrize("failures", [[], [0], [7], [30], [39], [20, 20, 8, 25], ["flush", 38, "flush"]], ids=str)
 def test_each_frame_is_answered_once_in_order_and_with_warm_state(failures):
-    results = list(recovering(network_that_fails_at(failures), iter(range(40)), lambda: True))
+    results = list(recovering(FailingNetwork(failures), iter(range(40)), lambda: True))
     assert [frame for frame, _ in results] == list(range(40))
     assert all(history >= min(frame, REPLAYED_FRAMES) for frame, history in results)
 
 
 def test_only_a_few_frames_are_kept():
-    *_, (_, history) = recovering(network_that_fails_at([999]), iter(range(1000)), lambda: True)
+    *_, (_, history) = recovering(FailingNetwork([999]), iter(range(1000)), lambda: True)
     assert history == REPLAYED_FRAMES + LATENCY
 
 
 def test_with_no_smaller_plan_the_error_stands():
     with pytest.raises(DeviceMemoryError):
-        list(recovering(network_that_fails_at([3]), range(9), lambda: False))
+        list(recovering(FailingNetwork([3]), range(9), lambda: False))
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from tests.plugins.tools import need_rtx
 from tests.runtime.image_models.onnx_files import SAME, layers, nearest, network, save
 from tests.support import ROOT, cli, cli_json, ffmpeg, refusal, unavailable
 from vsr_deploy.backends import BACKENDS
+from vsr_deploy.inference.settings import Settings
 from vsr_deploy.inference.tiles import cut_fixed
 from vsr_deploy.runtime.loader import ModelRequest, load, open_bundle
 
@@ -25,8 +26,7 @@ def picture(planes=3, height=37, width=50):
 
 def upscaled(path, frame, tile=None, backend=None):
     with load(ModelRequest(str(path), backend, precision="fp32")).upscaler as upscaler:
-        upscaler.tile = tile
-        (result,) = upscaler.upscale_shot([frame])
+        (result,) = upscaler.upscale_shot([frame], Settings(tile=tile))
     return result
 
 

@@ -11,6 +11,7 @@ from torch.nn import functional as F
 from tests.runtime.image_models.onnx_files import save
 from vsr_deploy.backends.openvino_backend import OpenVinoSession
 from vsr_deploy.bundle import IMAGE_STAGE
+from vsr_deploy.inference.settings import Settings
 from vsr_deploy.runtime.loader import ModelRequest, load
 
 HEIGHT = 64
@@ -52,8 +53,8 @@ def network_work(monkeypatch):
     return lambda: work[IMAGE_STAGE]
 
 
-def results(upscaler, frames):
-    return np.stack(list(upscaler.upscale_shot(frames)))
+def results(upscaler, frames, settings=None):
+    return np.stack(list(upscaler.upscale_shot(frames, settings)))
 
 
 def texture(seed, shift=0.0):
@@ -210,8 +211,7 @@ def test_tiles_and_another_runtime_give_the_same_picture(upscalers):
     whole = results(upscaler, frames)
     for backend, tile, most_levels in ("openvino", 64, 2.5), ("onnxruntime", None, 0.1):
         with load(ModelRequest(str(upscaler.program.bundle.folder), backend, precision="fp32")).upscaler as other:
-            other.tile = tile
-            assert worst_patch(results(other, frames) - whole) < most_levels * LEVEL
+            assert worst_patch(results(other, frames, Settings(tile=tile)) - whole) < most_levels * LEVEL
 
 
 @pytest.mark.parametrize(

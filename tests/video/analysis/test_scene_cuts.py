@@ -5,12 +5,13 @@ import pytest
 
 from tests.video.recipes import decoded, from_array, halved, pan, psnr, texture, toy_model, upscale
 from vsr_deploy.video.analysis.scene_cuts import mark_cuts
+from vsr_deploy.video.frames import picture_of_planes
 
 
 def cuts_in(frames):
-    marked = list(mark_cuts(frames, lambda frame: frame[None] / np.float32(255)))
+    marked = list(mark_cuts(picture_of_planes(frame[None] / np.float32(255)) for frame in frames))
     assert len(marked) == len(frames)
-    return [index for index, (_, is_cut) in enumerate(marked) if is_cut]
+    return [index for index, picture in enumerate(marked) if picture.begins_shot]
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -1,18 +1,18 @@
 """Runs an engine's compiled stages. A handle is a device buffer, so windows and state never leave the GPU."""
 
-from collections import deque
-from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import onnx
 
-from vsr_deploy.backends.base import DeviceGraph, DeviceSession
+from vsr_deploy.backends.base import DeviceGraph, DeviceSession, Download
 from vsr_deploy.backends.nvidia.execution import Execution
 from vsr_deploy.backends.nvidia.gpu import Gpu
 from vsr_deploy.backends.nvidia.library import Library
-from vsr_deploy.backends.nvidia.memory import Buffer, DeviceMemory, Download
+from vsr_deploy.backends.nvidia.memory import Buffer, DeviceMemory
 from vsr_deploy.backends.nvidia.replay import Replay, is_worth_replaying
 from vsr_deploy.bundle import Manifest, Stage
 from vsr_deploy.errors import BackendError
@@ -101,19 +101,9 @@ class TensorRtSession(DeviceSession[Buffer]):
     def download(self, handle: Buffer) -> np.ndarray:
         return self.memory.finish_download(self.memory.start_download(handle))
 
-    def download_each(self, handles: Iterable[Buffer]) -> Generator[np.ndarray, None, None]:
-        """One frame behind: the GPU works on the next while this one is copied and encoded."""
-        pending: deque[Download] = deque()
-        try:
-            for handle in handles:
-                pending.append(self.memory.start_download(handle))
-                if len(pending) > 1:
-                    yield self.memory.finish_download(pending.popleft())
-            while pending:
-                yield self.memory.finish_download(pending.popleft())
-        finally:
-            for download in pending:
-                self.memory.drop_download(download)
+    def start_download(self, handle: Buffer) -> Download:
+        pending = self.memory.start_download(handle)
+        return Download(partial(self.memory.finish_download, pending), partial(self.memory.drop_download, pending))
 
     def synchronize(self) -> None:
         self.memory.synchronize()

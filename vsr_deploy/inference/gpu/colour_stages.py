@@ -11,8 +11,9 @@ import onnx
 from vsr_deploy.bundle import Manifest
 from vsr_deploy.graph.writer import Value, Writer, concatenate
 from vsr_deploy.inference.gpu.packed_samples import pack, unpack, word_count
+from vsr_deploy.inference.strength import FULL_STRENGTH
 from vsr_deploy.video.colour import chroma_upsampling as guiding
-from vsr_deploy.video.colour.conversion import BAYER, Conversion, PlaneFormat
+from vsr_deploy.video.colour.conversion import BAYER, Conversion, PlaneFormat, YuvFormat
 from vsr_deploy.video.colour.pixels import from_rgb, to_rgb
 from vsr_deploy.video.colour.resampler import Axes, Axis, even_axes, lanczos_taps
 
@@ -157,16 +158,28 @@ def read_levels(words: np.ndarray) -> Levels:
     return Levels(darkest / _LEVEL_STEPS, brightest / _LEVEL_STEPS)
 
 
+def _network_planes(luma: Value, chroma: Value, source: YuvFormat, manifest: Manifest) -> Value:
+    """From the input's codes, with black at 0 and white at 1."""
+    planes = _meaning(luma, source.luma)
+    if manifest.planes == "y":
+        return planes
+    full_chroma = _resample(_meaning(chroma, source.chroma), source.chroma.axes, source.luma.axes)
+    return _mix(to_rgb(source.matrix), concatenate([planes, full_chroma], axis=0))
+
+
+def _weakened(result: Value, frame: Value, strength: float) -> Value:
+    """As `weaken`."""
+    small = even_axes(*frame.shape[1:])
+    large = even_axes(*result.shape[1:])
+    taken_out = frame - _resample(result, large, small)
+    return result + _resample(taken_out * (1 - strength), small, large)
+
+
 def split_graph(conversion: Conversion, manifest: Manifest) -> onnx.ModelProto:
     """From the input's words to the tensor `frame`."""
     source = conversion.source
     writer = Writer("split")
-    luma, chroma = unpack(writer.input([word_count(source)], np.int32), source)
-    planes = _meaning(luma, source.luma)
-    if manifest.planes == "rgb":
-        full_chroma = _resample(_meaning(chroma, source.chroma), source.chroma.axes, source.luma.axes)
-        planes = _mix(to_rgb(source.matrix), concatenate([planes, full_chroma], axis=0))
-
+    planes = _network_planes(*unpack(writer.input([word_count(source)], np.int32), source), source, manifest)
     height, width = source.luma.shape
     padded_height, padded_width = manifest.padded_size(height, width)
     frame = planes.reshape(1, *planes.shape).pad((0, padded_height - height), (0, padded_width - width), mode="edge")
@@ -187,12 +200,20 @@ def _result(writer: Writer, conversion: Conversion, manifest: Manifest) -> Value
     return result
 
 
-def join_graph(conversion: Conversion, manifest: Manifest) -> onnx.ModelProto:
-    """From the tensor `out` to its levels and the output's words. For a luma model it takes the input's words too."""
+def join_graph(conversion: Conversion, manifest: Manifest, strength: float = FULL_STRENGTH) -> onnx.ModelProto:
+    """From the tensor `out` to its levels and the output's words.
+
+    For a luma model, or below the full strength, it takes the input's words too.
+    """
     source = conversion.source
     target = conversion.target
     writer = Writer("join")
     result = _result(writer, conversion, manifest)
+    levels = _levels(result)
+    if manifest.planes == "y" or strength != FULL_STRENGTH:
+        input_luma, input_chroma = unpack(writer.input([word_count(source)], np.int32), source)
+    if strength != FULL_STRENGTH:
+        result = _weakened(result, _network_planes(input_luma, input_chroma, source, manifest), strength)
     grid = even_axes(*result.shape[1:])
     if manifest.planes == "rgb":
         yuv = _mix(from_rgb(target.matrix), result)
@@ -200,10 +221,9 @@ def join_graph(conversion: Conversion, manifest: Manifest) -> onnx.ModelProto:
         chroma = _resample(yuv[1:], grid, target.chroma.axes) * target.chroma.span
     else:
         luma = result
-        _, codes = unpack(writer.input([word_count(source)], np.int32), source)
-        small_chroma = _meaning(codes, source.chroma) * target.chroma.span
+        small_chroma = _meaning(input_chroma, source.chroma) * target.chroma.span
         chroma = _guided_chroma(small_chroma, source.chroma.axes, luma, target.chroma.axes)
     luma_codes = _resample(luma, grid, target.luma.axes) * target.luma.span + target.luma.zero
     chroma_codes = chroma + target.chroma.zero
     words = pack(_rounded(luma_codes, conversion), _rounded(chroma_codes, conversion), target)
-    return writer.model([concatenate([_levels(result), words], axis=0)])
+    return writer.model([concatenate([levels, words], axis=0)])

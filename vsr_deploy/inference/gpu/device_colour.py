@@ -1,73 +1,69 @@
 """The stages before and after the network, on a GPU: see `colour_stages.py`."""
 
-from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import closing
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from vsr_deploy.backends.base import DeviceSession
+from vsr_deploy.backends.base import DeviceSession, Download
 from vsr_deploy.engine_record import Program
 from vsr_deploy.inference.gpu.colour_stages import LEVEL_WORDS, join_graph, read_levels, split_graph
 from vsr_deploy.inference.gpu.packed_samples import planes_in, words_of
 from vsr_deploy.inference.overflow_guard import mean_level, require_sound
+from vsr_deploy.inference.strength import FULL_STRENGTH
 from vsr_deploy.video.colour.conversion import Conversion, Samples
+from vsr_deploy.video.converter import Picture
 
-Network = Callable[[Iterable[Any]], Generator[Any, None, None]]  # from handles of `frame` to handles of `out`
+
+class _Kept(NamedTuple):
+    level: float  # the input's mean, for the guard against overflow
+    words: Any  # a handle to the input's samples
 
 
 class DeviceColour:
-    def __init__(self, session: DeviceSession, program: Program, conversion: Conversion) -> None:
+    """As `HostColour`, from the decoder's samples to the encoder's."""
+
+    def __init__(
+        self, session: DeviceSession, program: Program, conversion: Conversion, strength: float = FULL_STRENGTH
+    ) -> None:
         manifest = program.bundle.manifest
+        self.conversion = conversion
         self._session = session
         self._program = program
-        self._conversion = conversion
-        self._joins_input_chroma = manifest.planes == "y"
-        graphs = [split_graph(conversion, manifest), join_graph(conversion, manifest)]
-        self._split, self._join = session.load_graphs(graphs)
+        join = join_graph(conversion, manifest, strength)
+        self._join_inputs = len(join.graph.input)
+        self._split, self._join = session.load_graphs([split_graph(conversion, manifest), join])
 
-    def stream(self, network: Network, pictures: Iterable[Samples]) -> Generator[Samples, None, None]:
-        """The output's samples for each picture, or BackendError in place of one that overflow has ruined."""
-        session = self._session
-        source = self._conversion.source
-        uploaded: deque[Any] = deque()  # each picture's words, until its result is joined
-        input_levels: deque[float] = deque()
+    def upload(self, picture: Picture) -> tuple[Any, _Kept]:
+        source = self.conversion.source
+        samples = picture.samples
+        level = (mean_level(samples[0]) - source.luma.zero) / source.luma.span
+        words = self._session.upload(words_of(samples, source))
+        (frame,) = self._split([words])
+        return frame, _Kept(level, words)
 
-        def frames() -> Iterator[Any]:
-            for samples in pictures:
-                input_levels.append((mean_level(samples[0]) - source.luma.zero) / source.luma.span)
-                uploaded.append(session.upload(words_of(samples, source)))
-                yield self._split([uploaded[-1]])[0]
-
-        def joined() -> Generator[Any, None, None]:
-            with closing(network(frames())) as outputs:
-                for out in outputs:
-                    (words,) = self._join([out, uploaded[0]] if self._joins_input_chroma else [out])
-                    session.release(uploaded.popleft())
-                    try:
-                        yield words
-                    finally:
-                        session.release(words)
-
+    def start_download(self, out: Any, kept: _Kept) -> Download:
+        (joined,) = self._join([out, kept.words][: self._join_inputs])
         try:
-            with closing(joined()) as handles, closing(session.download_each(handles)) as arrays:
-                for words in arrays:
-                    require_sound(*read_levels(words), input_levels.popleft(), self._program)
-                    yield planes_in(words[LEVEL_WORDS:], self._conversion.target)
+            return self._session.start_download(joined)
         finally:
-            for handle in uploaded:
-                session.release(handle)
+            self._session.release(joined)
+
+    def release(self, kept: _Kept) -> None:
+        self._session.release(kept.words)
+
+    def result(self, downloaded: np.ndarray, kept: _Kept) -> Samples:
+        require_sound(*read_levels(downloaded), kept.level, self._program)
+        return planes_in(downloaded[LEVEL_WORDS:], self.conversion.target)
 
     def rehearse(self, samples: Samples, out: np.ndarray) -> tuple[np.ndarray, Samples]:
         """With no network: the tensor `frame` for these samples, and the output's samples if `out` were its result."""
         session = self._session
-        words = session.upload(words_of(samples, self._conversion.source))
+        words = session.upload(words_of(samples, self.conversion.source))
         result = session.upload(out)
         (frame,) = self._split([words])
-        (joined,) = self._join([result, words] if self._joins_input_chroma else [result])
+        (joined,) = self._join([result, words][: self._join_inputs])
         frame_array = session.download(frame)
         joined_words = session.download(joined)
         for handle in words, result, frame, joined:
             session.release(handle)
-        return frame_array, planes_in(joined_words[LEVEL_WORDS:], self._conversion.target)
+        return frame_array, planes_in(joined_words[LEVEL_WORDS:], self.conversion.target)

@@ -1,13 +1,13 @@
 """Tiles that stay on a GPU. Small graphs cut each tensor into windows and join the results, as in `tiles.py`."""
 
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 import onnx
 
-from vsr_deploy.backends.base import DeviceGraph, DeviceSession
+from vsr_deploy.backends.base import DeviceGraph, DeviceSession, Download
 from vsr_deploy.bundle import Manifest, Stage, TensorSpec
 from vsr_deploy.graph.writer import Shape, Value, Writer, concatenate
 from vsr_deploy.inference.tiles import Cut, fades, scaled_slice
@@ -114,8 +114,8 @@ class DeviceTiledSession(DeviceSession[Any]):
     def download(self, handle: Any) -> np.ndarray:
         return self._inner.download(handle)
 
-    def download_each(self, handles: Iterable[Any]) -> Generator[np.ndarray, None, None]:
-        return self._inner.download_each(handles)
+    def start_download(self, handle: Any) -> Download:
+        return self._inner.start_download(handle)
 
     def zeros_of(self, shape: Shape) -> Any:
         return self._inner.zeros_of(shape)

@@ -1,15 +1,14 @@
 """Going on with a smaller plan when a GPU runs out of memory, as it can at any time: other programs share it."""
 
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import closing
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from itertools import islice
-from typing import NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 from vsr_deploy.backends.base import DeviceMemoryError
 from vsr_deploy.bundle import Manifest
 from vsr_deploy.inference.scheduler import Chunking
+from vsr_deploy.inference.step import Step
 
 Frame = TypeVar("Frame")
 Result = TypeVar("Result")
@@ -52,36 +51,60 @@ def smaller_plan(plan: Plan, manifest: Manifest, longest_side: int) -> Plan | No
     return None
 
 
-def recovering(
-    upscale: Callable[[Iterable[Frame]], Generator[Result, None, None]],
-    frames: Iterable[Frame],
-    shrink: Callable[[], bool],
-) -> Generator[Result, None, None]:
-    """`upscale(frames)`, started again a few frames back each time that memory runs out and `shrink` finds a way.
+class Recovering(Generic[Frame, Result]):
+    """A `Step` that starts another again a few frames back, each time that memory runs out and `shrink` finds a way.
 
     The frames that are still owed a result are kept for that, so the input is read once and may be a pipe.
     """
-    source = iter(frames)
-    kept: deque[Frame] = deque()
-    answered = 0  # of the kept frames
 
-    def kept_then_new() -> Iterator[Frame]:
-        yield from list(kept)
-        for frame in source:
-            kept.append(frame)
-            yield frame
+    def __init__(self, inner: Step[Frame, Result], shrink: Callable[[], bool]) -> None:
+        self._inner = inner
+        self._shrink = shrink
+        self._kept: deque[Frame] = deque()
+        self._answered = 0  # of the kept frames
+        self._to_skip = 0  # results of the replay that were given before
 
-    while True:
-        try:
-            with closing(upscale(kept_then_new())) as results:
-                for result in islice(results, answered, None):
-                    if answered < REPLAYED_FRAMES:
-                        answered += 1
-                    else:
-                        kept.popleft()
-                    yield result
-            return
-        except DeviceMemoryError as error:
-            error.__traceback__ = None  # it holds the failed run's tensors
-            if not shrink():
-                raise
+    def push(self, frame: Frame) -> Iterator[Result]:
+        self._kept.append(frame)
+        yield from self._attempts(self._inner.push(frame), after_replay=tuple)
+
+    def drain(self) -> Iterator[Result]:
+        return self._attempts(self._inner.drain(), after_replay=self._inner.drain)
+
+    def flush(self) -> Iterator[Result]:
+        yield from self._attempts(self._inner.flush(), after_replay=self._inner.flush)
+        self.close()
+
+    def close(self) -> None:
+        self._inner.close()
+        self._kept.clear()
+        self._answered = self._to_skip = 0
+
+    def _attempts(self, results: Iterator[Result], after_replay: Callable[[], Iterable[Result]]) -> Iterator[Result]:
+        while True:
+            try:
+                yield from self._unanswered(results)
+                return
+            except DeviceMemoryError as error:
+                error.__traceback__ = None  # it holds the failed run's tensors
+                self._inner.close()
+                if not self._shrink():
+                    raise
+            self._to_skip = self._answered
+            results = self._replay(after_replay)
+
+    def _replay(self, afterwards: Callable[[], Iterable[Result]]) -> Iterator[Result]:
+        for frame in list(self._kept):
+            yield from self._inner.push(frame)
+        yield from afterwards()
+
+    def _unanswered(self, results: Iterator[Result]) -> Iterator[Result]:
+        for result in results:
+            if self._to_skip:
+                self._to_skip -= 1
+                continue
+            if self._answered < REPLAYED_FRAMES:
+                self._answered += 1
+            else:
+                self._kept.popleft()
+            yield result

@@ -6,18 +6,20 @@ the contrast, and a pan, which changes only the position, leave them alike. Afte
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property, lru_cache
 from itertools import chain, pairwise, product
-from typing import TypeVar
 
 import numpy as np
 
-Item = TypeVar("Item")
+from vsr_deploy.video.colour.pixels import from_rgb
+from vsr_deploy.video.converter import Picture
 
 REACH = 3  # frames looked at on each side: a flash of up to two frames is no cut
+LOOKAHEAD = REACH - 1
 _SIDE = 48  # pixels, of a square with the area of a thumbnail
 _LONGEST_SIDE = 256  # pixels, for a frame that is a thin strip
+_MOST_SUMMED_BYTES = 257  # that 16 bits can hold
 _FINE_BLURS, _COARSE_BLURS = 1, 4  # passes of a [1, 2, 1] filter. A thumbnail's detail lies between the two
 _FLAT = 0.004**2  # detail below this variance is noise: one 8-bit level
 _ALIKE = 0.5  # the correlation above which two frames are of one shot
@@ -33,15 +35,22 @@ def _reduced(luma: np.ndarray) -> np.ndarray:
     down, across = (min(max(block, math.ceil(side / _LONGEST_SIDE)), side) for side in luma.shape)
     height = luma.shape[0] // down
     width = luma.shape[1] // across
-    rows = luma[: height * down, : width * across].reshape(height, down, -1).sum(axis=1)
+    sum_type = np.uint16 if luma.dtype == np.uint8 and down <= _MOST_SUMMED_BYTES else np.float32
+    rows = luma[: height * down, : width * across].reshape(height, down, -1).sum(axis=1, dtype=sum_type)
     return rows.reshape(height, width, across) @ np.full(across, 1 / (down * across), np.float32)
 
 
+def _small_luma(picture: Picture) -> np.ndarray:
+    """From 0 to 1. It is made of the decoder's own samples, so that no float plane of the full size is needed."""
+    weights = from_rgb(picture.pixels.matrix)[0] if picture.pixels.family == "rgb" else [1]
+    planes = zip(weights, picture.decoded, strict=False)
+    return np.sum([weight / plane.span * (_reduced(plane.values) - plane.zero) for weight, plane in planes], axis=0)
+
+
 class _Thumbnail:
-    def __init__(self, planes: np.ndarray) -> None:
-        luma = planes[len(planes) // 2]  # or green
-        self.shape = luma.shape
-        self.small = _reduced(luma)
+    def __init__(self, picture: Picture) -> None:
+        self.shape = picture.size
+        self.small = _small_luma(picture)
         # A difference of two blurs: layout alone is shared by many shots, and the finest detail doesn't survive a pan.
         self.detail = self._blurred(_FINE_BLURS) - self._blurred(_COARSE_BLURS)
         self.variance = float(np.vdot(self.detail, self.detail)) / self.detail.size
@@ -91,21 +100,36 @@ def _is_cut(before: list[_Thumbnail], after: list[_Thumbnail]) -> bool:
     return all(_likeness(one, other, _ALIKE) <= _ALIKE for one, other in product(before[-REACH:], after))
 
 
-def mark_cuts(items: Iterable[Item], planes: Callable[[Item], np.ndarray]) -> Iterator[tuple[Item, bool]]:
-    """Each item, and whether a new shot begins with it. `planes` gives its picture, from 0 to 1."""
-    past: deque[_Thumbnail] = deque(maxlen=REACH + 1)
-    coming: deque[tuple[Item, _Thumbnail]] = deque()
+class CutDetector:
+    """Sets `begins_shot` on each picture that follows a cut. With no lookahead, a flash is taken for one too."""
 
-    def oldest() -> tuple[Item, bool]:
-        after = [thumbnail for _, thumbnail in coming]
-        is_cut = bool(past) and _is_cut(list(past), after)
-        item, thumbnail = coming.popleft()
-        past.append(thumbnail)
-        return item, is_cut
+    def __init__(self, lookahead: int = LOOKAHEAD) -> None:
+        self._lookahead = lookahead
+        self._past: deque[_Thumbnail] = deque(maxlen=REACH + 1)
+        self._coming: deque[tuple[Picture, _Thumbnail]] = deque()
 
-    for item in items:
-        coming.append((item, _Thumbnail(planes(item))))
-        if len(coming) == REACH:
-            yield oldest()
-    while coming:
-        yield oldest()
+    def push(self, picture: Picture) -> Iterator[Picture]:
+        """The picture that came `lookahead` before this one, if there is one."""
+        self._coming.append((picture, _Thumbnail(picture)))
+        if len(self._coming) > self._lookahead:
+            yield self._oldest()
+
+    def flush(self) -> Iterator[Picture]:
+        while self._coming:
+            yield self._oldest()
+        self._past.clear()
+
+    def _oldest(self) -> Picture:
+        after = [thumbnail for _, thumbnail in self._coming]
+        picture, thumbnail = self._coming.popleft()
+        if self._past and _is_cut(list(self._past), after):
+            picture.begins_shot = True
+        self._past.append(thumbnail)
+        return picture
+
+
+def mark_cuts(pictures: Iterable[Picture]) -> Iterator[Picture]:
+    detector = CutDetector()
+    for picture in pictures:
+        yield from detector.push(picture)
+    yield from detector.flush()
