@@ -1,6 +1,7 @@
 import base64
 import os
 import re
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 from tests.quality.browser import chromium
 from tests.support import cli_json, ffmpeg, refusal
 from tests.video.recipes import H264, TONE, decoded, from_array, halved, make, pan, pattern, psnr, upscale
-from vsr_deploy.quality import comparison
+from vsr_deploy.quality import alignment, comparison
 from vsr_deploy.quality.degradations import resize
 from vsr_deploy.video.input.footage import read_image
 
@@ -66,7 +67,7 @@ def test_the_page_works_with_a_keyboard_alone(browser, page):
     assert (left["width"], stage["left"] - left["left"]) == pytest.approx(
         (2 * stage["width"], 0.6 * stage["width"]), abs=1
     )
-    browser.press("Tab", "End", *["ArrowLeft"] * 10, "Tab", "Home", "Tab", "ArrowDown", "Tab", "ArrowRight")
+    browser.press("Tab", "End", *["ArrowLeft"] * 10, "Tab", "Home", "Tab", "ArrowDown", "Tab", "Tab", "ArrowRight")
     assert on_screen(browser) == (140, 220, 0.9)
     assert browser.box("#right .picture") == browser.box("#stage")
     assert browser.complaints() == []
@@ -126,22 +127,95 @@ def test_the_left_side_is_lanczos_and_the_scores_are_those_of_the_files():
 
 
 @pytest.mark.parametrize(
-    ("name", "recipe", "output", "options"),
+    ("name", "recipe", "output", "options", "tells_start"),
     [
-        ("in.ts", (*TONE, *H264, "-g", 5), "out.mp4", ("--start", 1.23)),
-        ("in.mkv", ("-vf", "select='lt(mod(n,9),4)',setsar=4/3", "-vsync", "vfr", *H264, "-g", 4), "out.mkv", ()),
-        ("in.mkv", ("-vf", "interlace=lowpass=0", "-c:v", "ffv1"), "out.mkv", ()),
-        ("in.mkv", ("-r", 10, "-c:v", "ffv1"), "frames/%d.png", ()),
+        ("in.ts", (*TONE, *H264, "-g", 5), "out.mp4", ("--start", 1.23), True),
+        (
+            "in.mkv",
+            ("-vf", "select='lt(mod(n,9),4)',setsar=4/3", "-vsync", "vfr", *H264, "-g", 4),
+            "out.mkv",
+            (),
+            False,
+        ),
+        ("in.mkv", ("-vf", "interlace=lowpass=0", "-c:v", "ffv1"), "out.mkv", (), False),
+        ("in.mkv", ("-vf", "interlace=lowpass=0", "-c:v", "ffv1"), "out.mkv", ("--start", 1), False),
+        ("in.mkv", ("-r", 10, "-c:v", "ffv1"), "frames/%d.png", (), False),
     ],
 )
-def test_both_sides_show_the_same_frame(name, recipe, output, options):
+def test_both_sides_show_the_same_frame(name, recipe, output, options, tells_start):
     make(name, "-i", from_array("pan.mkv", pan(1, 80, step=(0, 3))), *recipe)
     quality = () if output.endswith("png") else ("--crf", 0)
     upscale(name, output, *options, *quality)
-    assert cli_json("compare", name, output, *options, "--frames", 5)["warnings"] == []
+    assert cli_json("compare", name, output, *(options if tells_start else ()), "--frames", 5)["warnings"] == []
     inputs = halved(pictures("output"))  # as the model repeats each pixel
     assert len(inputs) == 5
     assert min(map(psnr, resize(inputs, 96, 128, "lanczos"), pictures("lanczos"))) > 40
+
+
+def film():
+    """Three shots of 4 seconds, letterboxed, at 160×120. In a plain pan, a later start would equal another crop."""
+    pans = [pan(seed, 40, 96, 160, step=(0, 1)) // 2 for seed in range(4)]
+    shots = np.concatenate([one + other[::-1] for one, other in pairwise(pans)])
+    return from_array("in.mkv", np.pad(shots, ((0, 0), (12, 12), (0, 0))), *H264, "-g", 10, rate=10)
+
+
+@pytest.mark.parametrize(
+    ("options", "start", "crop"),
+    [
+        ("--crop auto", 0, [160, 96, 0, 12]),
+        pytest.param("--aspect 16:9 --size 320x", 0, None, marks=pytest.mark.slow),
+        ("--size 480x240 --pad", 0, [160, 96, 0, 12]),  # the input's own borders can't be told from padding
+        pytest.param("--crop 156:118:2:0", 0, [156, 118, 2, 0], marks=pytest.mark.slow),
+        pytest.param("--crop 48:40:101:31 --start 9.3", 9.3, [48, 40, 101, 31], marks=pytest.mark.slow),
+        ("--crop 100:64:7:20 --aspect 2:1 --size 320x320 --pad --start 5", 5, [100, 64, 7, 20]),
+    ],
+)
+def test_a_result_is_lined_up_whatever_it_was_made_with(options, start, crop):
+    upscale(film(), "out.mkv", *options.split(), "--duration", 1)
+    result = cli_json("compare", "in.mkv", "out.mkv", "--frames", 2)
+    assert result["warnings"] == []
+    assert result["outputs"] == [{"name": "out.mkv", "start": pytest.approx(start), "crop": crop, "scores": []}]
+    assert psnr(pictures("output"), pictures("lanczos")) > 30
+
+
+@pytest.mark.slow
+def test_a_long_input_is_searched_by_its_keyframes(monkeypatch):
+    monkeypatch.setattr(alignment, "_MOST_FRAMES", 30)
+    upscale(film(), "out.mkv", "--start", 6.4, "--duration", 0.5, "--crop", "120:80:20:20")
+    [found] = cli_json("compare", "in.mkv", "out.mkv", "--frames", 1)["outputs"]
+    assert (found["start"], found["crop"]) == (pytest.approx(6.4), [120, 80, 20, 20])
+
+
+def test_a_cropped_result_is_scored_against_its_part_of_the_reference():
+    from_array("truth.mkv", pan(0, 3, 96, 128))
+    make("in.mkv", "-i", "truth.mkv", "-vf", "scale=64:48", "-c:v", "ffv1")
+    make("out.mkv", "-i", "truth.mkv", "-vf", "crop=80:60:30:10,pad=100:60:10:0", "-c:v", "ffv1")
+    result = cli_json("compare", "in.mkv", "out.mkv", "--reference", "truth.mkv")
+    assert result["warnings"] == []
+    assert min(point["output"]["psnr"] for point in result["scores"]) > 60
+
+
+def test_several_results_show_the_same_moments_in_their_own_places(browser):
+    upscale(film(), "early.mkv", "--start", 1, "--duration", 1.95, "--crop", "160:96:0:12")
+    upscale("in.mkv", "late.mkv", "--start", 2, "--duration", 2, "--crop", "80:48:80:36", "--scale", 3)
+    result = cli_json("compare", "in.mkv", "early.mkv", "late.mkv", "--frames", 2)
+    assert (result["times"], result["warnings"]) == (pytest.approx([1.2, 1.7]), [])
+    assert np.array_equal(pictures("output 2")[..., 0], decoded("late.mkv")[[2, 7]])
+    browser.open(Path("report.html"))
+    view, picture = (browser.box(f".card:last-child {part}") for part in (".view", "img"))
+    share = (picture["left"] - view["left"]) / view["width"], picture["height"] / view["height"]
+    assert share == pytest.approx((0.5, 0.5), abs=0.01)
+    browser.value("document.querySelector('.card:last-child .to-wipe').click()")
+    assert browser.value("document.querySelector('#right img').alt") == "output 2 at 0:02.20"
+    assert browser.complaints() == []
+
+
+@pytest.mark.slow
+def test_results_with_no_moment_in_common_each_get_their_own():
+    upscale(film(), "early.mkv", "--duration", 0.3)
+    upscale("in.mkv", "late.mkv", "--start", 10, "--duration", 0.3)
+    assert cli_json("compare", "in.mkv", "early.mkv", "late.mkv", "--frames", 2)["warnings"] == []
+    assert [len(pictures(role)) for role in ("output", "output 2", "lanczos")] == [1, 1, 2]
 
 
 def test_a_turned_video_is_upright_and_a_large_one_is_jpeg(monkeypatch):

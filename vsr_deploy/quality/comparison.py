@@ -1,42 +1,36 @@
-"""An upscaled video beside its input: matching frames from across it, and their scores if the truth is known."""
+"""Upscaled videos beside their input: matching frames from across them, and their scores if the truth is known."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from fractions import Fraction
 from statistics import median
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from vsr_deploy.errors import InputError, UsageError
-from vsr_deploy.quality.degradations import to_8_bits
+from vsr_deploy.quality.alignment import LEAST_LIKENESS, Alignment, Report, align, grey, likeness
 from vsr_deploy.quality.metrics import SSIM_WINDOW, luma, psnr, ssim
+from vsr_deploy.quality.page.moments import LANCZOS, Clip, Moment, as_picture, thumbnail
+from vsr_deploy.quality.regions import WHOLE, Region, enclosing
 from vsr_deploy.quality.scores import Scores
 from vsr_deploy.video.analysis.probe import probe_file, probe_sequence
-from vsr_deploy.video.colour.resampler import even_axes, resample
 from vsr_deploy.video.contents import HDR_TRANSFERS, Part, list_parts
 from vsr_deploy.video.input.damage import clock_time
 from vsr_deploy.video.locations import Name, Origin
-from vsr_deploy.video.output.still import encode_still
+from vsr_deploy.video.output.still import Kind, encode_still
 from vsr_deploy.video.player import Player
 from vsr_deploy.video.source import Source
 
+REFERENCE = "reference"
+HDR_WARNING = "HDR is shown without tone mapping, so it looks paler here than in a player"
 MOST_POINTS = 60
 _MOST_PNG_PIXELS = 1280 * 800  # beyond that, lossless pictures make a page too large to send
-_THUMBNAIL_HEIGHT = 72  # pixels
-_THUMBNAIL_WIDTHS = 16, 4 * _THUMBNAIL_HEIGHT  # the least and the most
-_GLANCE = 24, 32  # at this size, an upscaled frame and its input look the same
-_LEAST_LIKENESS = 26  # dB, at a glance
-_CLEARLY_MORE_ALIKE = 3  # dB, at a glance
 _LENGTH_TOLERANCE = 0.5  # seconds
-_MISMATCH_WARNINGS = {
-    "input": "the output's frames don't look like the input's: if it was made with --start, give the same --start here",
-    "reference": (
-        "the reference's frames don't look like the input's, so the scores mean little: both must start together"
-    ),
-}
+_CLEARLY_MORE_ALIKE = 3  # dB, at a glance
+_LIKENESS_SIDE = 64  # pixels, to which a region is cut out before it is compared
 
 
 class File(NamedTuple):
@@ -45,51 +39,51 @@ class File(NamedTuple):
     parts: list[Part]
 
 
-class Still(NamedTuple):
-    kind: Literal["png", "jpeg"]
-    data: bytes
-
-
-@dataclass(frozen=True)
-class Moment:
-    time: float  # in the output
-    thumbnail: Still
-    stills: dict[str, Still]  # output, lanczos, and perhaps reference
-
-
 @dataclass(frozen=True)
 class Point:
-    time: float
+    time: float  # in the output
     output: Scores
     lanczos: Scores
 
 
 @dataclass
+class Output:
+    """One of the results that are compared."""
+
+    key: str  # of its clips: "output", then "output 2" and so on
+    name: str
+    alignment: Alignment
+    crop: tuple[int, int, int, int] | None  # the part of the input that it shows, as --crop takes it
+    points: list[Point] = field(default_factory=list)
+
+
+@dataclass
 class Comparison:
     files: list[File]
-    size: tuple[int, int]  # of the stills
-    pixel_aspect: float
+    outputs: list[Output]
+    times: list[float] = field(default_factory=list)  # of the moments, each in the first output that has it
     moments: list[Moment] = field(default_factory=list)
-    points: list[Point] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
 
-def _origin(name: Name) -> Origin:
-    origin = Origin.of(name)
-    if origin.is_pipe:
-        raise UsageError(f"{name} is a pipe, and compare reads a video more than once: give it a file")
-    return origin
-
-
-def _sources(names: dict[str, Name]) -> dict[str, Source]:
-    """For each role. Numbered pictures have no times, so they take the frame rate of the first video."""
-    origins = {role: _origin(name) for role, name in names.items()}
-    videos = {role: probe_file(origin.path) for role, origin in origins.items() if not origin.pictures}
+def _sources(names: list[Name]) -> list[Source]:
+    """Numbered pictures have no times, so they take the frame rate of the first video."""
+    origins = [Origin.of(name) for name in names]
+    for name, origin in zip(names, origins, strict=True):
+        if origin.is_pipe:
+            raise UsageError(f"{name} is a pipe, and compare reads a video more than once: give it a file")
+    videos = {origin: probe_file(origin.path) for origin in origins if not origin.pictures}
     rate = next((Fraction(*video.rate) * video.scan.rate_factor for video in videos.values()), None)
-    sources = {}
-    for role, origin in origins.items():
-        sources[role] = videos.get(role) or probe_sequence(origin.path, origin.pictures, rate)
-    return sources
+    return [videos.get(origin) or probe_sequence(origin.path, origin.pictures, rate) for origin in origins]
+
+
+def _names(sources: list[Source]) -> list[str]:
+    """Without their folders, unless that makes two the same."""
+    paths = [source.file.absolute() for source in sources]
+    names = [path.name for path in paths]
+    if len(set(names)) == len(set(paths)):
+        return names
+    return [f"{path.parent.name}/{path.name}" for path in paths]
 
 
 def _shown_size(source: Source) -> tuple[int, int]:
@@ -101,33 +95,28 @@ def _shown_pixel_aspect(source: Source) -> float:
     return 1 / aspect if source.turn.transpose else aspect
 
 
-def _sized(planes: np.ndarray, height: int, width: int) -> np.ndarray:
-    """An 8-bit picture, by Lanczos."""
-    resized = resample(planes, even_axes(*planes.shape[1:]), even_axes(height, width))
-    return to_8_bits(255 * resized).transpose(1, 2, 0)
+def _in_pixels(region: Region, width: int, height: int) -> tuple[int, int, int, int]:
+    """Its width, height, left and top."""
+    left, top = round(region.left * width), round(region.top * height)
+    return round(region.right * width) - left, round(region.bottom * height) - top, left, top
 
 
-def _glance(planes: np.ndarray) -> np.ndarray:
-    return luma(_sized(planes, *_GLANCE))
-
-
-class _Match(NamedTuple):
+class _Frame(NamedTuple):
     planes: np.ndarray
     time: float
-    likeness: float  # dB, to the frame that it was matched with
+    likeness: float = 0.0  # dB, to the frame that it was matched with
 
 
-def _match(player: Player, time: float, wanted: np.ndarray) -> _Match | None:
-    """The frame at a time, or a neighbour that is clearly more like `wanted`: two clocks may be a frame apart."""
+def _match(player: Player, time: float, region: Region, wanted: np.ndarray) -> _Frame | None:
+    """The frame at a time, or a neighbour whose region is clearly more like `wanted`: clocks may be a frame apart."""
     if time >= player.end:
         return None
-    wanted_glance = _glance(wanted)
     best = None
     for frame in player.around(time):
         planes = player.rgb(frame)
-        likeness = psnr(_glance(planes), wanted_glance)
-        if best is None or likeness > best.likeness + _CLEARLY_MORE_ALIKE:
-            best = _Match(planes, player.time_of(frame), likeness)
+        alike = likeness(region.sample(grey(planes), _LIKENESS_SIDE, _LIKENESS_SIDE), wanted)
+        if best is None or alike > best.likeness + _CLEARLY_MORE_ALIKE:
+            best = _Frame(planes, player.time_of(frame), alike)
     return best
 
 
@@ -137,133 +126,210 @@ def _spread(times: np.ndarray, most: int) -> set[float]:
     return {float(times[(2 * part + 1) * len(times) // (2 * count)]) for part in range(count)}
 
 
-@dataclass(frozen=True)
-class _Players:
-    output: Player
-    others: dict[str, Player]  # the input, and then the reference if there is one
-    start: float  # where the output begins in the others, in seconds
+@dataclass(frozen=True, eq=False)
+class _Result:
+    """An output with its player. Times are those of the input."""
 
-    def length_warnings(self) -> list[str]:
-        warnings = []
-        for role, player in self.others.items():
-            end = clock_time(player.end)
-            if self.start + self.output.times[0] >= player.end:
-                raise UsageError(f"{player.source.file} ends at {end}, before the output begins: check --start")
-            if self.start + self.output.end > player.end + _LENGTH_TOLERANCE:
-                warnings.append(f"the {role} ends at {end}, before the output does")
-        return warnings
+    output: Output
+    player: Player
 
-    def _times_before(self, end: float) -> np.ndarray:
-        return self.output.times[self.start + self.output.times < end]
+    @property
+    def times(self) -> np.ndarray:
+        return self.output.alignment.start + self.player.times
 
-    def times_to_show(self, count: int) -> set[float]:
-        return _spread(self._times_before(min(player.end for player in self.others.values())), count)
+    @property
+    def end(self) -> float:
+        return self.output.alignment.start + self.player.end
 
-    def times_to_score(self) -> set[float]:
-        if "reference" not in self.others:
-            return set()
-        return _spread(self._times_before(self.others["reference"].end), MOST_POINTS)
+    @property
+    def full_size(self) -> tuple[float, float]:
+        """The size that the input's whole frame would have at this result's scale."""
+        width, height = _shown_size(self.player.source)
+        alignment = self.output.alignment
+        across = alignment.picture.width / alignment.region.width
+        down = alignment.picture.height / alignment.region.height
+        return width * across, height * down
 
-    def frames_at(self, time: float) -> dict[str, _Match]:
-        """By role, as far as they decode. The input's is found from the output's, and the reference's from that."""
-        found = self.output.around(time)
+    def covers(self, times: np.ndarray | float) -> np.ndarray:
+        half_a_frame = self.player.frame_seconds / 2
+        return (self.times[0] - half_a_frame < times) & (times < self.times[-1] + half_a_frame)
+
+    def planes_at(self, time: float) -> np.ndarray | None:
+        """Without any padding."""
+        alignment = self.output.alignment
+        found = self.player.around(time - alignment.start) if self.covers(time) else []
         if not found:
-            return {}
-        last = _Match(self.output.rgb(found[0]), self.start + self.output.time_of(found[0]), likeness=0)
-        frames = {"output": last}
-        for role, player in self.others.items():
-            match = _match(player, last.time, last.planes)
-            if match is None:
-                break
-            frames[role] = last = match
-        return frames
+            return None
+        planes = self.player.rgb(found[0])
+        width, height, left, top = _in_pixels(alignment.picture, planes.shape[2], planes.shape[1])
+        return planes[:, top : top + height, left : left + width]
 
 
-def _moment(time: float, pictures: dict[str, np.ndarray], planes: np.ndarray, pixel_aspect: float) -> Moment:
-    height, width = pictures["output"].shape[:2]
-    kind: Literal["png", "jpeg"] = "png" if height * width <= _MOST_PNG_PIXELS else "jpeg"
-    stills = {role: Still(kind, encode_still(picture, kind)) for role, picture in pictures.items()}
-    thumbnail_width = int(np.clip(_THUMBNAIL_HEIGHT * width * pixel_aspect / height, *_THUMBNAIL_WIDTHS))
-    thumbnail = encode_still(_sized(planes, _THUMBNAIL_HEIGHT, thumbnail_width), "jpeg")
-    return Moment(time, Still("jpeg", thumbnail), stills)
+def _chosen_times(results: list[_Result], end: float, count: int) -> set[float]:
+    """Times that all results have. Where there are none, each result gets its share."""
+    own_times = [result.times[result.times < end] for result in results]
+    shared = [times[np.all([result.covers(times) for result in results], axis=0)] for times in own_times]
+    fewest = min(shared, key=len)  # one with half the frame rate has no frame at the other's times
+    if len(fewest):
+        return _spread(fewest, count)
+    return set().union(*(_spread(times, max(count // len(results), 1)) for times in own_times))
 
 
-def _point(time: float, pictures: dict[str, np.ndarray]) -> Point:
-    truth = luma(pictures["reference"])
+def _moment(time: float, results: list[_Result], own: dict[_Result, np.ndarray], others: dict[str, _Frame]) -> Moment:
+    """Each result keeps its own pixels. The input and the reference are resized to the scale of the largest."""
+    stage = enclosing([result.output.alignment.region for result in results])
+    largest = max(results, key=lambda result: result.full_size[0] * result.full_size[1])
+    width = max(round(largest.full_size[0] * stage.width), 1)
+    height = max(round(largest.full_size[1] * stage.height), 1)
+    aspect = width * _shown_pixel_aspect(largest.player.source) / height
+    kind: Kind = "png" if height * width <= _MOST_PNG_PIXELS else "jpeg"
+
+    def clip(planes: np.ndarray, region: Region = WHOLE) -> Clip:
+        return Clip([encode_still(as_picture(planes), kind)], region)
+
+    clips = {key: clip(stage.sample(frame.planes, width, height)) for key, frame in others.items()}
+    for result, planes in own.items():
+        clips[result.output.key] = clip(planes, result.output.alignment.region.within(stage))
+    how_stored = "lossless" if kind == "png" else "stored as fine JPEGs, to keep this page small"
+    small = thumbnail(stage.sample(others[LANCZOS].planes, width // 4 + 1, height // 4 + 1), aspect)
+    return Moment(
+        clock_time(time), f"The pictures are {width}×{height}, and {how_stored}.", width, aspect, small, clips
+    )
+
+
+def _point(time: float, output: Output, planes: np.ndarray, others: dict[str, _Frame]) -> Point:
+    _, height, width = planes.shape
+    region = output.alignment.region
+    truth = luma(as_picture(region.sample(others[REFERENCE].planes, width, height)))
     fits_ssim = min(truth.shape) >= SSIM_WINDOW
 
-    def scores(role: str) -> Scores:
-        plane = luma(pictures[role])
+    def scores(planes: np.ndarray) -> Scores:
+        plane = luma(as_picture(planes))
         return Scores(psnr=psnr(plane, truth), ssim=ssim(plane, truth) if fits_ssim else None)
 
-    return Point(time, scores("output"), scores("lanczos"))
-
-
-def _without_frames(sources: dict[str, Source]) -> Comparison:
-    small = sources["input"]
-    large = sources["output"]
-    files = [File(role.title(), source.file.absolute().name, list_parts(source)) for role, source in sources.items()]
-    result = Comparison(files, _shown_size(large), _shown_pixel_aspect(large))
-    if large.width * large.height < small.width * small.height:
-        result.warnings.append("the output is smaller than the input: name the input first")
-    if "reference" in sources and _shown_size(sources["reference"]) != result.size:
-        result.warnings.append("the reference is not of the output's size, so it is resized with Lanczos")
-    if any(source.transfer in HDR_TRANSFERS for source in sources.values()):
-        result.warnings.append("HDR is shown without tone mapping, so it looks paler here than in a player")
-    return result
+    lanczos = region.sample(others[LANCZOS].planes, width, height)
+    return Point(time - output.alignment.start, scores(planes), scores(lanczos))
 
 
 def _add_frames(
-    result: Comparison, players: _Players, shown_count: int, report: Callable[[float | None, str], None]
+    comparison: Comparison, results: list[_Result], source: Player, truth: Player | None, count: int, report: Report
 ) -> None:
-    width, height = result.size
-    shown = players.times_to_show(shown_count)
-    scored = players.times_to_score()
+    """The input's frame is found from a result's, and the reference's from the input's."""
+    shown = _chosen_times(results, min(source.end, (truth or source).end), count)
+    scored = _chosen_times(results, truth.end, MOST_POINTS) if truth else set()
     times = sorted(shown | scored)
     likenesses = defaultdict(list)
     for index, time in enumerate(times):
         report(index / len(times), f"at {clock_time(time)}")
-        frames = players.frames_at(time)
-        for role, match in frames.items():
-            likenesses[role].append(match.likeness)
-        if not frames.keys() >= players.others.keys():
+        own = {result: planes for result in results if (planes := result.planes_at(time)) is not None}
+        matches = []
+        for result, planes in own.items():
+            if match := _match(source, time, result.output.alignment.region, grey(planes)):
+                likenesses[result.output.key].append(match.likeness)
+                matches.append(match)
+        if not matches:
             continue
-        pictures = {}
-        for role, match in frames.items():
-            pictures["lanczos" if role == "input" else role] = _sized(match.planes, height, width)
+        others = {LANCZOS: matches[0]}
+        if truth:
+            match = _match(truth, matches[0].time, WHOLE, grey(matches[0].planes))
+            if match is None:
+                continue
+            likenesses[REFERENCE].append(match.likeness)
+            others[REFERENCE] = match
         if time in shown:
-            result.moments.append(_moment(time, pictures, frames["output"].planes, result.pixel_aspect))
+            comparison.times.append(time - next(iter(own)).output.alignment.start)
+            comparison.moments.append(_moment(time, results, own, others))
         if time in scored:
-            result.points.append(_point(time, pictures))
-    for role, warning in _MISMATCH_WARNINGS.items():
-        if likenesses[role] and median(likenesses[role]) < _LEAST_LIKENESS:
-            result.warnings.append(warning)
+            for result, planes in own.items():
+                result.output.points.append(_point(time, result.output, planes, others))
+    unlike = {key for key, values in likenesses.items() if median(values) < LEAST_LIKENESS}
+    comparison.warnings += _mismatch_warnings(comparison.outputs, unlike)
+
+
+def _mismatch_warnings(outputs: list[Output], unlike: set[str]) -> list[str]:
+    warnings = []
+    for output in outputs:
+        if output.key in unlike:
+            warnings.append(
+                f"the frames of {output.name} don't look like the input's: check that it was made of this input, "
+                "and give the --start that it was made with. A very small --crop can't be lined up"
+            )
+    if REFERENCE in unlike:
+        warnings.append(
+            "the reference's frames don't look like the input's, so the scores mean little: both must start together"
+        )
+    return warnings
+
+
+def _require_overlap(player: Player, time: float) -> None:
+    if time >= player.end:
+        end = clock_time(player.end)
+        raise UsageError(f"{player.source.file} ends at {end}, before the output begins: check --start")
+
+
+def _file_warnings(results: list[_Result], source: Player, truth: Player | None) -> list[str]:
+    warnings = []
+    players = {"input": source} | ({"reference": truth} if truth else {})
+    width, height = _shown_size(source.source)
+    for result in results:
+        name = result.output.name
+        full_width, full_height = map(round, result.full_size)
+        if full_width * full_height < width * height:
+            warnings.append(f"{name} is smaller than the input: name the input first")
+        if truth and _shown_size(truth.source) != (full_width, full_height):
+            warnings.append("the reference is not of the output's size, so it is resized with Lanczos")
+        for role, player in players.items():
+            _require_overlap(player, result.times[0])
+            if result.end > player.end + _LENGTH_TOLERANCE:
+                warnings.append(f"the {role} ends at {clock_time(player.end)}, before {name} does")
+    all_players = [*players.values(), *(result.player for result in results)]
+    if any(player.source.transfer in HDR_TRANSFERS for player in all_players):
+        warnings.append(HDR_WARNING)
+    return list(dict.fromkeys(warnings))
+
+
+def _lined_up(number: int, name: str, player: Player, source: Player, start: float | None, report: Report) -> _Result:
+    alignment = align(source, player, start, report)
+    crop = None
+    if alignment.region != WHOLE:
+        crop = _in_pixels(alignment.region, *_shown_size(source.source))
+    key = "output" if number == 1 else f"output {number}"
+    return _Result(Output(key, name, alignment, crop), player)
 
 
 def compare(
     small: Name,
-    large: Name,
+    large: Sequence[Name],
     reference: Name | None = None,
     frames: int = 6,
-    start: float = 0,
-    report: Callable[[float | None, str], None] = lambda share, detail: None,
+    start: float | None = None,
+    report: Report = lambda share, detail: None,
 ) -> Comparison:
-    """`start` is where `large` begins in `small` and in the reference, in seconds."""
-    names = {"input": small, "output": large}
+    """`start` is where each of `large` begins in `small` and in the reference, in seconds. None has it looked for."""
+    roles = ["Input", *["Output"] * len(large)]
+    given = [small, *large]
     if reference is not None:
-        names["reference"] = reference
-    sources = _sources(names)
-    result = _without_frames(sources)
+        roles.append("Reference")
+        given.append(reference)
+    sources = _sources(given)
+    names = _names(sources)
     report(None, "reading the files")
     with ExitStack() as stack:
-        output = stack.enter_context(closing(Player(sources["output"], deinterlace=False)))
-        others = {}
-        for role, source in sources.items():
-            if role != "output":
-                others[role] = stack.enter_context(closing(Player(source, start, start + output.end)))
-        players = _Players(output, others, start)
-        result.warnings += players.length_warnings()
-        _add_frames(result, players, frames, report)
-    if not result.moments:
-        raise InputError(f"no frame of {large} decodes together with its frame of {small}: one of them is damaged")
-    return result
+
+        def opened(source: Source, until: float | None = None, deinterlace: bool = True) -> Player:
+            return stack.enter_context(closing(Player(source, until, deinterlace)))
+
+        players = [opened(own, deinterlace=False) for own in sources[1 : 1 + len(large)]]
+        source = opened(sources[0], None if start is None else start + max(player.end for player in players))
+        _require_overlap(source, start or 0)
+        results = [
+            _lined_up(number, names[number], player, source, start, report) for number, player in enumerate(players, 1)
+        ]
+        truth = None if reference is None else opened(sources[-1], max(result.end for result in results))
+        files = list(map(File, roles, names, map(list_parts, sources)))
+        comparison = Comparison(files, [result.output for result in results])
+        comparison.warnings += _file_warnings(results, source, truth)
+        _add_frames(comparison, results, source, truth, frames, report)
+    if not comparison.moments:
+        raise InputError(f"no frame of {large[0]} decodes together with its frame of {small}: one of them is damaged")
+    return comparison

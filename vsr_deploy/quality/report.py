@@ -1,127 +1,19 @@
-"""A comparison as one HTML page that needs no other file and no network."""
+"""A comparison as one HTML page."""
 
-import hashlib
-import html
 import math
-from base64 import b64encode
-from collections.abc import Iterable
-from importlib.resources import files
 from typing import NamedTuple
 
-from vsr_deploy.quality.comparison import Comparison, File, Point, Still
+from vsr_deploy.quality.comparison import REFERENCE, Comparison, File, Output, Point
+from vsr_deploy.quality.page.markup import Html, document, element, table
+from vsr_deploy.quality.page.moments import LANCZOS
+from vsr_deploy.quality.page.viewer import Version, viewer
+from vsr_deploy.quality.regions import WHOLE
 from vsr_deploy.quality.scores import METRICS, means
 from vsr_deploy.video.input.damage import clock_time
 
 _SIDES = {"output": "Output", "lanczos": "Lanczos"}
 _GRID_LINES = 5  # at least, in a chart
-_VOID_ELEMENTS = "img", "input", "link", "meta"  # they have no end tag
-
-
-class _Html(str):
-    """Markup. Any other string that goes into an element is text, and is escaped."""
-
-
-def _attribute(key: str, value: object) -> str:
-    """In its name, `_` stands for `-`, or for nothing at the end. False leaves it out."""
-    if value is False:
-        return ""
-    name = key.rstrip("_").replace("_", "-")
-    text = "" if value is True else html.escape(str(value))
-    return f' {name}="{text}"'
-
-
-def _markup(child: str | Iterable[str]) -> str:
-    if isinstance(child, _Html):
-        return child
-    if isinstance(child, str):
-        return html.escape(child)
-    return "".join(map(_markup, child))
-
-
-def _element(name: str, /, *children: str | Iterable[str], **attributes: object) -> _Html:
-    written = "".join(_attribute(key, value) for key, value in attributes.items())
-    if name in _VOID_ELEMENTS:
-        return _Html(f"<{name}{written}>")
-    return _Html(f"<{name}{written}>{''.join(map(_markup, children))}</{name}>")
-
-
-def _image(still: Still, **attributes: object) -> _Html:
-    return _element("img", src=f"data:image/{still.kind};base64,{b64encode(still.data).decode()}", **attributes)
-
-
-def _table(caption: Iterable[str], header: Iterable[str], rows: Iterable[Iterable[str]]) -> _Html:
-    head = _element("thead", _element("tr", (_element("th", title, scope="col") for title in header)))
-    body = _element("tbody", (_element("tr", (_element("td", cell) for cell in row)) for row in rows))
-    return _element("table", _element("caption", caption), head, body)
-
-
-def _slider(title: str, name: str, **attributes: object) -> _Html:
-    slider = _element("input", type="range", id=name, min=0, autocomplete="off", **attributes)
-    return _element("label", _element("span", title), slider, _element("span", id=f"{name}-value", aria_hidden="true"))
-
-
-def _layer(comparison: Comparison, name: str, roles: list[str]) -> _Html:
-    """One side of the wipe, with all of its pictures. The script shows one at a time."""
-    images = []
-    for index, moment in enumerate(comparison.moments):
-        for role, still in moment.stills.items():
-            if role in roles:
-                description = f"{role} at {clock_time(moment.time)}"
-                images.append(_image(still, alt=description, data_role=role, data_frame=index, hidden=index > 0))
-    return _element("div", _element("div", images, class_="picture"), id=name, class_="layer")
-
-
-def _stage(comparison: Comparison) -> _Html:
-    width, height = comparison.size
-    return _element(
-        "div",
-        _layer(comparison, "right", ["output"]),
-        _layer(comparison, "left", ["lanczos", "reference"]),
-        _element("div", id="divider"),
-        _element("span", "Lanczos", id="left-name", class_="tag"),
-        _element("span", "Output", id="right-name", class_="tag"),
-        id="stage",
-        tabindex=0,
-        role="application",
-        aria_label="The two pictures",
-        aria_describedby="keys",
-        data_width=width,
-        data_aspect=width * comparison.pixel_aspect / height,
-    )
-
-
-def _controls(has_reference: bool) -> _Html:
-    controls = [_slider("Wipe", "wipe", max=100, value=50), _slider("Zoom", "zoom", step=0.25, value=0)]
-    if has_reference:
-        options = _element("option", "Lanczos", value="lanczos"), _element("option", "Reference", value="reference")
-        choice = _element("select", options, id="against", autocomplete="off")
-        controls.append(_element("label", _element("span", "Left"), choice))
-    return _element("div", controls, id="controls")
-
-
-def _frame_choices(comparison: Comparison) -> _Html:
-    choices = []
-    for index, moment in enumerate(comparison.moments):
-        button = _element("input", type="radio", name="frame", value=index, checked=index == 0, autocomplete="off")
-        choices.append(_element("label", button, _image(moment.thumbnail, alt=""), clock_time(moment.time)))
-    return _element("div", choices, id="frames", role="radiogroup", aria_label="Frame")
-
-
-def _viewer(comparison: Comparison) -> _Html:
-    width, height = comparison.size
-    stills = comparison.moments[0].stills
-    kind = "lossless" if stills["output"].kind == "png" else "stored as fine JPEGs, to keep this page small"
-    keys = (
-        "Drag the line to wipe, and the zoomed picture to move it. On the picture, the arrow keys wipe or move, "
-        f"+ and − zoom, 0 fits, and N and P change the frame. The pictures are {width}×{height}, and {kind}."
-    )
-    return _element(
-        "section",
-        _stage(comparison),
-        _controls("reference" in stills),
-        _frame_choices(comparison),
-        _element("p", keys, id="keys", class_="note"),
-    )
+_CLOCK_TOLERANCE = 0.1  # seconds by which two containers may disagree on where the same video starts
 
 
 def _round_steps(low: float, high: float) -> list[float]:
@@ -150,30 +42,30 @@ class _Axes(NamedTuple):
         return 100 * (self.steps[-1] - value) / (self.steps[-1] - self.steps[0])
 
 
-def _grid(axes: _Axes) -> list[_Html]:
+def _grid(axes: _Axes) -> list[Html]:
     shapes = []
     for step in axes.steps:
         y = f"{axes.y(step):.2f}%"
-        shapes.append(_element("line", x1=0, x2="100%", y1=y, y2=y))
-        shapes.append(_element("text", f"{step:g}", x=-6, y=y, dy=4, text_anchor="end"))
+        shapes.append(element("line", x1=0, x2="100%", y1=y, y2=y))
+        shapes.append(element("text", f"{step:g}", x=-6, y=y, dy=4, text_anchor="end"))
     for percent, anchor in (0, "start"), (50, "middle"), (100, "end"):
         time = axes.first_time + (axes.last_time - axes.first_time) * percent / 100
-        shapes.append(_element("text", clock_time(time), x=f"{percent}%", y="100%", dy=18, text_anchor=anchor))
+        shapes.append(element("text", clock_time(time), x=f"{percent}%", y="100%", dy=18, text_anchor=anchor))
     return shapes
 
 
-def _curve(places: list[tuple[float, float]], side: str) -> _Html:
-    line = _element("polyline", points=" ".join(f"{x:.2f},{y:.2f}" for x, y in places))
-    stretched = _element("svg", line, viewBox="0 0 100 100", preserveAspectRatio="none")
-    dots = [_element("circle", cx=f"{x:.2f}%", cy=f"{y:.2f}%", r=2) for x, y in places]
-    return _element("g", stretched, dots, class_=side)
+def _curve(places: list[tuple[float, float]], side: str) -> Html:
+    line = element("polyline", points=" ".join(f"{x:.2f},{y:.2f}" for x, y in places))
+    stretched = element("svg", line, viewBox="0 0 100 100", preserveAspectRatio="none")
+    dots = [element("circle", cx=f"{x:.2f}%", cy=f"{y:.2f}%", r=2) for x, y in places]
+    return element("g", stretched, dots, class_=side)
 
 
 def _score(point: Point, side: str, name: str) -> float:
     return getattr(getattr(point, side), name)
 
 
-def _chart(points: list[Point], name: str, unit: str) -> _Html:
+def _chart(points: list[Point], name: str, unit: str) -> Html:
     metric = METRICS[name]
     values = [_score(point, side, name) for point in points for side in _SIDES]
     axes = _Axes(points[0].time, points[-1].time, _round_steps(min(values), max(values)))
@@ -183,12 +75,13 @@ def _chart(points: list[Point], name: str, unit: str) -> _Html:
         places = [(axes.x(point.time), axes.y(_score(point, side, name))) for point in points]
         shapes.append(_curve(places, side))
         mean = means([getattr(point, side) for point in points])[name]
-        legend.append(_element("span", f"{title} {metric.format(mean)}{unit}", class_=f"key {side}"))
-    drawing = _element("svg", shapes, class_="chart", role="img", aria_label=f"{metric.title} over time")
-    return _element("figure", _element("figcaption", _element("b", metric.title), legend), drawing)
+        legend.append(element("span", f"{title} {metric.format(mean)}{unit}", class_=f"key {side}"))
+    drawing = element("svg", shapes, class_="chart", role="img", aria_label=f"{metric.title} over time")
+    return element("figure", element("figcaption", element("b", metric.title), legend), drawing)
 
 
-def _quality(points: list[Point]) -> _Html:
+def _quality(output: Output, names_it: bool) -> Html:
+    points = output.points
     units = {"psnr": " dB"}
     if points[0].output.ssim is not None:
         units["ssim"] = ""
@@ -199,55 +92,61 @@ def _quality(points: list[Point]) -> _Html:
         cells = [METRICS[name].format(_score(point, side, name)) for name, side in columns]
         rows.append([clock_time(point.time), *cells])
     count = "1 frame" if len(points) == 1 else f"{len(points)} frames"
-    return _element(
+    return element(
         "section",
-        _element("h2", "Quality over time"),
-        _element("p", f"Luma against the reference, on {count}, with the means. Higher is better.", class_="note"),
-        _element("div", (_chart(points, name, unit) for name, unit in units.items()), class_="columns"),
-        _element("details", _element("summary", "The figures"), _table(["Each frame's scores"], header, rows)),
+        element("h2", "Quality over time", [" of ", element("bdi", output.name)] if names_it else []),
+        element("p", f"Luma against the reference, on {count}, with the means. Higher is better.", class_="note"),
+        element("div", (_chart(points, name, unit) for name, unit in units.items()), class_="columns"),
+        element("details", element("summary", "The figures"), table(["Each frame's scores"], header, rows)),
     )
 
 
-def _streams(file: File) -> _Html:
+def _streams(file: File) -> Html:
     rows = []
     for part in file.parts:
         stream = part.kind if part.index is None else f"{part.index} {part.kind}"
-        tags = [_element("div", f"{key}: ", _element("bdi", value), class_="note") for key, value in part.tags.items()]
-        rows.append((stream, part.format, _element("div", part.details, tags)))
-    return _table([f"{file.role}: ", _element("bdi", file.name)], ("Stream", "Format", "Details"), rows)
+        tags = [element("div", f"{key}: ", element("bdi", value), class_="note") for key, value in part.tags.items()]
+        rows.append((stream, part.format, element("div", part.details, tags)))
+    return table([f"{file.role}: ", element("bdi", file.name)], ("Stream", "Format", "Details"), rows)
 
 
-def _asset(name: str) -> tuple[_Html, str]:
-    """A file of ours, and the hash that lets it alone through the page's policy."""
-    text = files(__package__).joinpath(name).read_text(encoding="utf-8")
-    digest = b64encode(hashlib.sha256(text.encode()).digest()).decode()
-    return _Html(text), f"'sha256-{digest}'"
+def describe_alignment(output: Output) -> str | None:
+    """None for a result that shows all of its input from the start."""
+    facts = []
+    if output.alignment.start > _CLOCK_TOLERANCE:
+        facts.append(f"begins at {clock_time(output.alignment.start)} of the input")
+    if output.crop:
+        facts.append("shows the {}×{} pixels at {},{}".format(*output.crop))
+    if output.alignment.picture != WHOLE:
+        facts.append("has black borders, which are left out here")
+    return f"{output.name} {', and '.join(facts)}" if facts else None
+
+
+def _viewer(comparison: Comparison) -> Html:
+    outputs = comparison.outputs
+    versions = [Version(LANCZOS, "Lanczos")]
+    if REFERENCE in comparison.moments[0].clips:
+        versions.append(Version(REFERENCE, "Reference"))
+    aside = []
+    if lined_up := list(filter(None, map(describe_alignment, outputs))):
+        items = (element("li", f"{text}.") for text in lined_up)
+        aside = [element("h2", "How it was lined up"), element("ul", items, id="findings")]
+    if len(outputs) == 1:
+        return viewer([*versions, Version(outputs[0].key, "Output")], comparison.moments, outputs[0].key, None, aside)
+    versions += (Version(output.key, output.name) for output in outputs)
+    return viewer(versions, comparison.moments, outputs[0].key, element("h2", "Side by side"), aside)
 
 
 def render(comparison: Comparison) -> bytes:
-    style, style_hash = _asset("report.css")
-    script, script_hash = _asset("report.js")
-    policy = f"default-src 'none'; img-src data:; style-src {style_hash}; script-src {script_hash}; base-uri 'none'"
-    small, large = (file.name for file in comparison.files[:2])
-    head = _element(
-        "head",
-        _element("meta", charset="utf-8"),
-        _element("meta", http_equiv="Content-Security-Policy", content=policy),
-        _element("meta", name="viewport", content="width=device-width, initial-scale=1"),
-        _element("title", f"{large} against Lanczos"),
-        _element("link", rel="icon", href="data:,"),
-        _element("style", style),
-    )
-    main = _element(
-        "main",
-        _element("h1", _element("bdi", large)),
-        _element("p", "Beside ", _element("bdi", small), ", enlarged with Lanczos", class_="note"),
-        (_element("p", f"Warning: {warning}.", class_="warning") for warning in comparison.warnings),
-        _element("noscript", _element("p", "The slider and the zoom need JavaScript.", class_="warning")),
+    outputs = comparison.outputs
+    names = ", ".join(output.name for output in outputs)
+    return document(
+        f"{names} against Lanczos",
+        names,
+        ["Beside ", element("bdi", comparison.files[0].name), ", enlarged with Lanczos"],
+        comparison.warnings,
         _viewer(comparison),
-        [_quality(comparison.points)] if comparison.points else [],
-        _element("h2", "Streams"),
-        _element("div", map(_streams, comparison.files), class_="columns"),
+        (_quality(output, names_it=len(outputs) > 1) for output in outputs if output.points),
+        element("h2", "Streams"),
+        element("div", map(_streams, comparison.files), class_="columns"),
     )
-    page = _element("html", head, _element("body", main, _element("script", script)), lang="en")
-    return f"<!DOCTYPE html>\n{page}\n".encode(errors="replace")  # a name or a tag need not be valid text

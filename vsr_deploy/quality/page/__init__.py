@@ -1,0 +1,1 @@
+"""The self-contained HTML page that `compare` and `preview` both write."""
