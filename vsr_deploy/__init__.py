@@ -12,7 +12,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from vsr_deploy.api import upscale, upscale_folder, upscale_frames
+    from vsr_deploy.api import Stream, upscale, upscale_folder, upscale_frames
     from vsr_deploy.errors import Cancelled, VsrError
     from vsr_deploy.exporting.build_engine import build_engine
     from vsr_deploy.exporting.export import export
@@ -25,6 +25,7 @@ __all__ = [
     "Message",
     "Progress",
     "Result",
+    "Stream",
     "Summary",
     "VsrError",
     "build_engine",
@@ -34,7 +35,7 @@ __all__ = [
     "upscale_frames",
 ]
 _HOMES = {
-    "api": ("upscale", "upscale_folder", "upscale_frames"),
+    "api": ("Stream", "upscale", "upscale_folder", "upscale_frames"),
     "errors": ("Cancelled", "VsrError"),
     "exporting.build_engine": ("build_engine",),
     "exporting.export": ("export",),

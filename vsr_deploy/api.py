@@ -4,19 +4,19 @@ import os
 from collections.abc import Callable, Generator, Iterable, Mapping
 from fractions import Fraction
 from threading import Event
-from typing import Any, Literal, TypedDict, Unpack, get_args, get_type_hints
-
-import numpy as np
+from typing import Any, Literal, TypedDict, Unpack, cast, get_args, get_type_hints
 
 from vsr_deploy.errors import UsageError
 from vsr_deploy.jobs import batch, spellings
-from vsr_deploy.jobs.arrays import upscale_arrays
+from vsr_deploy.jobs.frames import FrameStream
 from vsr_deploy.jobs.listener import Listener, Message, Progress
+from vsr_deploy.jobs.live import AnyFrame, LiveStream
 from vsr_deploy.jobs.options import Options
 from vsr_deploy.jobs.result import Result
 from vsr_deploy.jobs.runner import upscale_video
-from vsr_deploy.runtime.loader import ModelRequest, load
+from vsr_deploy.runtime.loader import ModelRequest
 from vsr_deploy.runtime.model_names import canonical_name_or_bundle
+from vsr_deploy.video.frames import require_many
 from vsr_deploy.video.locations import Name
 
 _IN_ANY_CASE = ("backend", "device", "precision", "deinterlace", "encoder_preset")
@@ -33,6 +33,7 @@ class FrameOptions(TypedDict, total=False):
     strength: float
     tile: int | None
     scale: float | str | None
+    size: tuple[int | None, int | None] | str | None
 
 
 class UpscaleOptions(FrameOptions, total=False):
@@ -48,7 +49,6 @@ class UpscaleOptions(FrameOptions, total=False):
     aspect: Fraction | float | str | None
 
     # The output's size
-    size: tuple[int | None, int | None] | str | None
     pad: bool
 
     # The encoder and the container
@@ -177,11 +177,22 @@ def upscale_folder(
     return batch.upscale_folder(source, output, _options(options, UpscaleOptions), listener)
 
 
-def upscale_frames(frames: Iterable[np.ndarray], **options: Unpack[FrameOptions]) -> Generator[np.ndarray, None, None]:
-    """Lazily upscale consecutive frames: RGB [height, width, 3] or grey [height, width].
+def upscale_frames(frames: Iterable[AnyFrame], **options: Unpack[FrameOptions]) -> Generator[AnyFrame, None, None]:
+    """Lazily upscale consecutive frames: arrays of RGB [height, width, 3] or grey [height, width], or PyAV frames.
 
-    Samples are uint8, uint16, or floats from 0 to 1. Each result is a new array of its frame's kind. Scene cuts are
+    Samples are uint8, uint16, or floats from 0 to 1. Each result is a new frame of its frame's kind. Scene cuts are
     found, and no state crosses them. The model is loaded at once, and the frames are read as results are asked for.
     """
-    chosen = _options(options, FrameOptions)
-    return upscale_arrays(frames, load(chosen.model, chosen.scale).upscaler, chosen)
+    require_many(frames)
+    return cast(Generator[AnyFrame, None, None], FrameStream(_options(options, FrameOptions)).run(frames))
+
+
+class Stream(LiveStream):
+    """Upscales frames as they are pushed, for cameras, calls and players. Frames are those of `upscale_frames`.
+
+    With `low_latency`, it waits for no more frames than the model itself reads ahead. Without `find_cuts`, a shot
+    begins only where `push` is told so.
+    """
+
+    def __init__(self, *, find_cuts: bool = True, low_latency: bool = False, **options: Unpack[FrameOptions]) -> None:
+        super().__init__(_options(options, FrameOptions), find_cuts, low_latency)

@@ -9,7 +9,7 @@ from tests.video.recipes import make, upscale
 from vsr_deploy.video.colour.margins import Margins
 from vsr_deploy.video.colour.pixels import SMPTE170M, Pixels, pixels_of, planes_of
 from vsr_deploy.video.converter import Converter, Upscaled, within_gamut
-from vsr_deploy.video.frames import picture_of_rgb, rgb_of
+from vsr_deploy.video.frames import picture_of, rgb_of, take
 from vsr_deploy.video.source import Source, Turn
 
 WIDTH = 48
@@ -76,7 +76,7 @@ def test_out_of_gamut_colours_lose_saturation_only():
 @pytest.mark.parametrize("planes", ["y", "rgb"])
 def test_an_array_survives_a_model_that_does_nothing(planes, dtype):
     rgb = np.random.default_rng(0).integers(0, np.iinfo(dtype).max, (9, 14, 3), dtype, endpoint=True)
-    same, larger = (picture_of_rgb(rgb, planes, size) for size in ((14, 9), (21, 13)))
+    same, larger = (picture_of(take(rgb), planes, size) for size in ((14, 9), (21, 13)))
     assert np.array_equal(rgb_of(Upscaled(same, same.planes).frame()), rgb)
     assert rgb_of(Upscaled(larger, larger.planes).frame()).shape == (13, 21, 3)
 

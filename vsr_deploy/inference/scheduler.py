@@ -5,6 +5,7 @@ future works through them a chunk at a time: backwards, from a few frames past t
 """
 
 import math
+from collections import deque
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -58,6 +59,30 @@ def stream(
         yield from schedule.outputs()
     finally:
         schedule.release_all()
+
+
+class _IdleRunner:
+    def run(self, stage: Stage, inputs: Sequence[None]) -> list[None]:
+        return [None] * len(stage.outputs)
+
+    def zeros(self, tensor: str) -> None:
+        return None
+
+    def release(self, handle: None) -> None:
+        pass
+
+
+def frames_ahead(stages: tuple[Stage, ...], chunking: Chunking) -> int:
+    """The most frames that are pushed after a frame until its `out` is made. It is found by running the schedule."""
+    longest_waits = (max(abs(read.offset) + read.step for read in stage.inputs) for stage in stages if stage.inputs)
+    chunks = sum(stage.runs_backwards for stage in stages) * (chunking.chunk + chunking.lookahead)
+    schedule = Schedule(stages, _IdleRunner(), chunking)
+    most = 0
+    for _ in range(3 * (sum(longest_waits) + chunks)):
+        schedule.push(None)
+        deque(schedule.outputs(), maxlen=0)
+        most = max(most, schedule.frames_read - schedule.delivered)
+    return most
 
 
 def mirrored(index: int, length: int) -> int:

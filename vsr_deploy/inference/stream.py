@@ -47,22 +47,19 @@ class Stream:
         else:
             yield from self._upscale(self._cuts.push(picture))
 
+    def drain(self) -> Iterator[Upscaled]:
+        """Wait for the pictures that `push` left to the device, so that their work could overlap the next one's."""
+        if self._shot:
+            yield from self._paired(self._shot.drain())
+
     def flush(self) -> Iterator[Upscaled]:
         """All the pictures that are left. The next one begins a shot."""
         yield from self._upscale(self._cuts.flush())
         yield from self._end_shot()
 
     def run(self, pictures: Iterable[Picture]) -> Generator[Upscaled, None, None]:
-        """Push them all, and flush. If getting one fails, those before it still come back ahead of the error."""
-        source = iter(pictures)
-        while True:
-            try:
-                picture = next(source, None)
-            except Exception:
-                yield from self.flush()
-                raise
-            if picture is None:
-                break
+        """Push them all, and flush."""
+        for picture in pictures:
             yield from self.push(picture)
         yield from self.flush()
 

@@ -20,7 +20,7 @@ from vsr_deploy.quality.metrics import MOST_PSNR, SSIM_WINDOW
 from vsr_deploy.quality.protocols import VIMEO_90K_T, Protocol, ScoredClip, find_benchmark
 from vsr_deploy.quality.scores import Frame, Scorer, Scores, means
 from vsr_deploy.video.converter import Picture, Upscaled
-from vsr_deploy.video.frames import picture_of_rgb, rgb_of
+from vsr_deploy.video.frames import picture_of, rgb_of, take
 from vsr_deploy.video.input.footage import Footage
 
 RESAMPLERS = ("bicubic", "lanczos")
@@ -78,7 +78,7 @@ def with_model(upscaler: Upscaler, settings: Settings | None = None) -> Enlarge:
 
     def split(rgb: np.ndarray) -> Picture:
         height, width = rgb.shape[:2]
-        return picture_of_rgb(rgb, planes, (width * scale, height * scale))
+        return picture_of(take(rgb), planes, (width * scale, height * scale))
 
     def frames(pictures: Iterable[np.ndarray]) -> Iterator[Frame]:
         with closing(Stream(upscaler, settings or upscaler.settings)) as stream:

@@ -13,7 +13,6 @@ from vsr_deploy.inference.upscaler import Upscaler
 from vsr_deploy.jobs.plan.tensor_sizes import held_floats, working_floats
 from vsr_deploy.jobs.threads import READ_AHEAD, WRITE_BEHIND
 from vsr_deploy.resources import free_memory
-from vsr_deploy.video.output.formats import Encoding
 
 logger = logging.getLogger(__name__)
 
@@ -50,10 +49,16 @@ class Choice(NamedTuple):
     tile: int | None
 
 
+class Output(NamedTuple):
+    pixels: int  # of a frame
+    is_rgb: bool
+    encoder_bytes: int = 0
+
+
 class Estimate:
     """A job's peak memory in bytes, for frames of one size. Calling it gives the host's."""
 
-    def __init__(self, upscaler: Upscaler, height: int, width: int, encoding: Encoding) -> None:
+    def __init__(self, upscaler: Upscaler, height: int, width: int, output: Output) -> None:
         manifest = upscaler.manifest
         self._upscaler = upscaler
         self._height = height
@@ -61,11 +66,11 @@ class Estimate:
         self.free_on_gpu = upscaler.backend.free_memory()  # None where the tensors are in the host's memory
         working = [working_floats(upscaler.program.bundle, stage) for stage in manifest.stages]
         self._working_floats = max(working) if upscaler.backend.shares_scratch else sum(working)
-        self._output_pixels = max(encoding.width * encoding.height, height * width * manifest.scale**2)
+        self._output_pixels = max(output.pixels, height * width * manifest.scale**2)
         self._held_floats = cache(lambda chunking: held_floats(manifest, chunking))
 
         runtime = _RUNTIME_BYTES.get(upscaler.backend.name, _OTHER_RUNTIME_BYTES)
-        self._fixed_bytes = runtime + self._reading_bytes() + self._writing_bytes(encoding)
+        self._fixed_bytes = runtime + self._reading_bytes() + self._writing_bytes(output)
 
     def __call__(self, chunking: Chunking, tile: int | None) -> float:
         waiting_pictures = chunking.chunk + chunking.lookahead
@@ -104,14 +109,14 @@ class Estimate:
         queued = (_FLOAT_BYTES * planes + _DECODED_BYTES) * (READ_AHEAD + _FRAMES_IN_FILTERS)
         return (in_decoder + queued) * self._height * self._width
 
-    def _writing_bytes(self, encoding: Encoding) -> int:
+    def _writing_bytes(self, output: Output) -> int:
         manifest = self._upscaler.manifest
         planes = manifest.tensors[FRAME].channels
         result_pixels = self._height * self._width * manifest.scale**2
         queued = _FLOAT_BYTES * planes * result_pixels * WRITE_BEHIND
-        goes_through_rgb = planes == 3 or encoding.pixels.family == "rgb"
+        goes_through_rgb = planes == 3 or output.is_rgb
         conversion = _RGB_CONVERSION_BYTES if goes_through_rgb else _LUMA_CONVERSION_BYTES
-        return queued + conversion * encoding.width * encoding.height + encoding.working_bytes
+        return queued + conversion * output.pixels + output.encoder_bytes
 
 
 def fit(estimate: Estimate, tile: int | None, max_memory: int | None) -> tuple[Chunking, int | None, list[str]]:

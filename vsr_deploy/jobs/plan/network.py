@@ -18,7 +18,8 @@ def plan_network(request: Request, analysis: Analysis, loaded: Loaded, encoding:
     options = request.options
     upscaler = loaded.upscaler
     width, height = _largest_frame(analysis.source, encoding)
-    estimate = memory.Estimate(upscaler, height, width, encoding)
+    output = memory.Output(encoding.width * encoding.height, encoding.pixels.family == "rgb", encoding.working_bytes)
+    estimate = memory.Estimate(upscaler, height, width, output)
     chunking, tile, warnings = memory.fit(estimate, options.tile, options.max_memory)
     frames_before, frames_after = _temporal_reach(upscaler.manifest, chunking)
     network = Network(
