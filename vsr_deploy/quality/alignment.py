@@ -11,7 +11,6 @@ import numpy as np
 
 from vsr_deploy.quality.metrics import PEAK, psnr
 from vsr_deploy.quality.regions import WHOLE, Region, best_region, refined
-from vsr_deploy.video.analysis.borders import find_borders
 from vsr_deploy.video.player import Player
 
 logger = logging.getLogger(__name__)
@@ -28,6 +27,8 @@ _FINE = 64, 48
 _THUMBNAIL = 128, 96
 _LEAST_SIDE, _MOST_SIDE = 4, 256  # of the grid on which a region gets its last fit
 
+_BRIGHTEST_BLACK = 16  # of 255, where a file's range is tagged wrongly
+_BORDER_TOLERANCE = 4  # levels that an encoder may add to a line of padding
 _PLACES = 5  # in the result, of which the one with the most contrast is looked for
 _RUN_FRAMES = 12  # that are looked for together, since one frame may be like its neighbours
 _NEARBY_SECONDS = 4  # on either side of where a result without --start would have that run
@@ -74,39 +75,48 @@ class _Match(NamedTuple):
 
 def align(source: Player, result: Player, start: float | None, report: Report) -> Alignment:
     """`start` is looked for unless it is given. A result that isn't found is taken to show all from the beginning."""
-    picture = _without_borders(result)
-    run = _telling_run(result, picture)
-    if not len(run.times):
+    spread = _spread_frames(result)
+    if not len(spread.times):
         return Alignment(start or 0.0)
+    picture = _without_borders(spread.lumas)
+    contrasts = [WHOLE.sample(luma, *_COARSE).std() for luma in spread.lumas]
+    run = _run_from(result, spread.times[np.argmax(contrasts)], picture)
     match = _find(source, result, run, start, report)
     logger.info("alignment: %s matches at %.1f dB from %.3f s, in %s", result.source.file.name, *match)
     rough = Alignment(match.start, picture, match.region)
     return _made_exact(rough, source, result, float(run.times[0])) or Alignment(start or 0.0)
 
 
-def _without_borders(result: Player) -> Region:
-    """Black borders may be padding, which the input doesn't have."""
-    width, height = result.source.width, result.source.height
-    if result.source.turn.transpose:
-        width, height = height, width
-    left, right, top, bottom = find_borders(result.source).after_turn(*result.source.turn)
-    return Region(left / width, top / height, 1 - right / width, 1 - bottom / height)
-
-
-def _telling_run(result: Player, picture: Region) -> _Thumbnails:
-    """A few consecutive frames of the result's picture, from a place where it isn't black or blank."""
-    width, height = _THUMBNAIL
-
-    def run_from(time: float, frames: int) -> _Thumbnails:
-        with closing(result.thumbnails(time, (2 * width, 2 * height))) as found:
-            return _Thumbnails.of((own, picture.sample(luma, width, height)) for own, luma in islice(found, frames))
-
-    def contrast(time: float) -> float:
-        return sum(float(luma.std()) for luma in run_from(time, 1).lumas)
-
+def _spread_frames(result: Player) -> _Thumbnails:
+    """A few frames at their full size. A run can begin at each."""
     last_start = max(len(result.times) - _RUN_FRAMES, 0)
-    places = np.unique(np.linspace(0, last_start, _PLACES).astype(int))
-    return run_from(max(result.times[places], key=contrast), _RUN_FRAMES)
+    frames: list[tuple[float, np.ndarray]] = []
+    for place in np.unique(np.linspace(0, last_start, _PLACES).astype(int)):
+        with closing(result.thumbnails(result.times[place], result.size)) as found:
+            frames += islice(found, 1)
+    return _Thumbnails.of(frames)
+
+
+def _without_borders(lumas: np.ndarray) -> Region:
+    """Black borders may be padding, which the input doesn't have."""
+    brightest = lumas.max(axis=0)
+    height, width = brightest.shape
+    row_means = brightest.mean(axis=1)
+    column_means = brightest.mean(axis=0)
+    black = min(row_means.min(), column_means.min(), _BRIGHTEST_BLACK) + _BORDER_TOLERANCE
+    rows = np.flatnonzero(row_means > black)
+    columns = np.flatnonzero(column_means > black)
+    if min(len(rows), len(columns)) < _LEAST_SIDE:
+        return WHOLE
+    edges = columns[0] / width, rows[0] / height, (columns[-1] + 1) / width, (rows[-1] + 1) / height
+    return Region(*map(float, edges))
+
+
+def _run_from(result: Player, time: float, picture: Region) -> _Thumbnails:
+    """A few consecutive frames of the result's picture."""
+    width, height = _THUMBNAIL
+    with closing(result.thumbnails(time, (2 * width, 2 * height))) as found:
+        return _Thumbnails.of((own, picture.sample(luma, width, height)) for own, luma in islice(found, _RUN_FRAMES))
 
 
 def _between(source: Player, first: float, last: float) -> list[tuple[float, np.ndarray]]:

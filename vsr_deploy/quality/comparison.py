@@ -86,10 +86,6 @@ def _names(sources: list[Source]) -> list[str]:
     return [f"{path.parent.name}/{path.name}" for path in paths]
 
 
-def _shown_size(source: Source) -> tuple[int, int]:
-    return (source.height, source.width) if source.turn.transpose else (source.width, source.height)
-
-
 def _shown_pixel_aspect(source: Source) -> float:
     aspect = float(Fraction(*source.pixel_aspect))
     return 1 / aspect if source.turn.transpose else aspect
@@ -144,7 +140,7 @@ class _Result:
     @property
     def full_size(self) -> tuple[float, float]:
         """The size that the input's whole frame would have at this result's scale."""
-        width, height = _shown_size(self.player.source)
+        width, height = self.player.size
         alignment = self.output.alignment
         across = alignment.picture.width / alignment.region.width
         down = alignment.picture.height / alignment.region.height
@@ -270,13 +266,13 @@ def _require_overlap(player: Player, time: float) -> None:
 def _file_warnings(results: list[_Result], source: Player, truth: Player | None) -> list[str]:
     warnings = []
     players = {"input": source} | ({"reference": truth} if truth else {})
-    width, height = _shown_size(source.source)
+    width, height = source.size
     for result in results:
         name = result.output.name
         full_width, full_height = map(round, result.full_size)
         if full_width * full_height < width * height:
             warnings.append(f"{name} is smaller than the input: name the input first")
-        if truth and _shown_size(truth.source) != (full_width, full_height):
+        if truth and truth.size != (full_width, full_height):
             warnings.append("the reference is not of the output's size, so it is resized with Lanczos")
         for role, player in players.items():
             _require_overlap(player, result.times[0])
@@ -292,7 +288,7 @@ def _lined_up(number: int, name: str, player: Player, source: Player, start: flo
     alignment = align(source, player, start, report)
     crop = None
     if alignment.region != WHOLE:
-        crop = _in_pixels(alignment.region, *_shown_size(source.source))
+        crop = _in_pixels(alignment.region, *source.size)
     key = "output" if number == 1 else f"output {number}"
     return _Result(Output(key, name, alignment, crop), player)
 

@@ -45,6 +45,12 @@ class Player:
             self._frames.close()
 
     @property
+    def size(self) -> tuple[int, int]:
+        """The width and height of an upright frame."""
+        source = self.source
+        return (source.height, source.width) if source.turn.transpose else (source.width, source.height)
+
+    @property
     def frame_seconds(self) -> float:
         return self.source.frame_ticks / self.source.ticks_per_second
 
