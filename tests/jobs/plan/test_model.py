@@ -9,6 +9,7 @@ import pytest
 
 import vsr_deploy
 from tests.support import ROOT, cli, cli_json, ffmpeg
+from tests.video.recipes import toy_model
 
 LOSSLESS = "--lossless", "--precision", "fp32"
 
@@ -42,6 +43,14 @@ def test_the_choice_is_explained_and_gives_the_frames_of_naming_it(filters, mode
 
 def test_a_named_model_overrules_the_wear():
     assert cli_json("upscale", clip("in.y4m", "gblur=1.8"), "out.mkv", "--model", "fast")["model"] == "fast"
+
+
+@pytest.mark.parametrize(("filters", "is_advised"), [("null", False), ("gblur=1.8", True)])
+def test_an_engine_that_gets_worn_video_names_the_better_model(filters, is_advised):
+    cli_json("build-engine", toy_model())
+    printed = cli("upscale", clip("in.y4m", filters), "out.mkv").stderr
+    assert "from the newest engine" in printed
+    assert ("--model restore would suit it better" in printed) == is_advised
 
 
 def test_a_pipe_is_measured_and_loses_no_frame():

@@ -11,16 +11,30 @@ MODEL_FOR_WEAR = "restore"
 
 def choose_model(request: Request, analysis: Analysis) -> Loaded:
     scale = wanted_scale(analysis.source, request.options, analysis.crop)
-    default_model = DEFAULT_MODEL if analysis.wear in (None, NO_WEAR) else MODEL_FOR_WEAR
-    return load(request.options.model, scale, analysis.source.height, request.listener.say, default_model)
+    return load(request.options.model, scale, analysis.source.height, request.listener.say, _shipped_model(analysis))
+
+
+def _shipped_model(analysis: Analysis) -> str:
+    return DEFAULT_MODEL if analysis.wear in (None, NO_WEAR) else MODEL_FOR_WEAR
 
 
 def explain_choice(analysis: Analysis, loaded: Loaded) -> tuple[str, ...]:
     """Why the wear led to this model, and how to overrule it. Nothing is said where the wear had no say."""
-    if analysis.wear is None or loaded.picked_engine:
+    if analysis.wear is None:
         return ()
+    if loaded.picked_engine:
+        return _engine_advice(analysis, loaded)
     if analysis.wear == NO_WEAR:
         return (f"The video shows no wear, so it gets {DEFAULT_MODEL} (--model {MODEL_FOR_WEAR} cleans it anyway)",)
     return (
         f"The video looks {analysis.wear}, so it gets {MODEL_FOR_WEAR} (--model {DEFAULT_MODEL} leaves the wear in)",
     )
+
+
+def _engine_advice(analysis: Analysis, loaded: Loaded) -> tuple[str, ...]:
+    """The newest engine is taken whatever the video looks like, and may be of a model that leaves the wear in."""
+    better = _shipped_model(analysis)
+    name = loaded.upscaler.manifest.name
+    if better in (DEFAULT_MODEL, name):
+        return ()
+    return (f"The video looks {analysis.wear}, so --model {better} would suit it better than this engine of {name}",)
