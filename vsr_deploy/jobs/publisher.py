@@ -2,6 +2,7 @@
 
 import shutil
 from collections.abc import Iterable, Iterator
+from itertools import islice
 from pathlib import Path
 
 from vsr_deploy.errors import OutputError
@@ -56,6 +57,8 @@ def _stored_packets(job: Job, workspace: Workspace, listener: Listener) -> Itera
 def _write(request: Request, job: Job, packets: Iterable[Packet], folder: Path) -> list[Damage]:
     destination = request.destination
     path = folder / destination.real_path.name
+    if request.is_still:
+        packets = islice(packets, 1)
     if destination.container == "pictures":
         for number, packet in enumerate(packets, 1):
             if destination.numbering:

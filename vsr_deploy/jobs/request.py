@@ -18,6 +18,7 @@ from vsr_deploy.video.pipe import Pipe, open_pipe
 from vsr_deploy.weights import shipped
 
 _STDIN = 0  # its file descriptor
+_STILL_SECONDS = 1.0  # from --start, in which the frame of a still is looked for
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Request:
     destination: Destination
     options: Options
     listener: Listener
+    is_still: bool = False  # the output is one picture: the first from --start on
 
     @classmethod
     def of(cls, source: Name, output: Name, options: Options, listener: Listener) -> "Request":
@@ -37,12 +39,19 @@ class Request:
             raise UsageError(
                 "a pipe is one segment, which workers can't share: use files, or no --workers or --cluster"
             )
+        names_one_picture = destination.container == "pictures" and not destination.numbering
+        if names_one_picture and options.start is not None and options.duration is None:
+            options = dataclasses.replace(options, duration=_STILL_SECONDS)
+            return cls(origin, destination, options, listener, is_still=True)
         return cls(origin, destination, options, listener)
 
     @property
     def has_other_streams(self) -> bool:
-        """Whether the input can hold sound, subtitles and the like. A pipe and a folder of pictures can't."""
-        return not (self.origin.is_pipe or self.origin.pictures)
+        """Whether the input can hold sound, subtitles and the like. A pipe and a folder of pictures can't.
+
+        Nobody expects them in a still, so there they count as absent.
+        """
+        return not (self.origin.is_pipe or self.origin.pictures or self.is_still)
 
     def fingerprint(self) -> Fingerprint:
         """What an unfinished job is known by.

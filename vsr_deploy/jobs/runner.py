@@ -113,7 +113,7 @@ def _conclude(
         width=job.encoding.width,
         height=job.encoding.height,
         codec=job.encoding.codec,
-        frames=sum(outcome.frames for outcome in work.outcomes),
+        frames=1 if request.is_still else sum(outcome.frames for outcome in work.outcomes),
         scan=job.source.scan.kind,
         cuts=sum(outcome.cuts for outcome in work.outcomes),
         chunk=job.network.chunk,

@@ -50,7 +50,7 @@ def upscale_segment(
 ) -> Outcome:
     """The network runs on this thread. Decoding, conversion and encoding have one each."""
     segment = job.segments[index]
-    converter = _converter(job, upscaler)
+    converter = job_converter(job, upscaler)
     decoder = Decoder(job.source, segment.start, segment.end, hooks.check)
     watch = Stopwatch()
     earlier_notes = len(upscaler.backend.notes)
@@ -58,7 +58,7 @@ def upscale_segment(
     with (
         closing(read_ahead(_read(job, segment, decoder, converter, pipe, watch), READ_AHEAD)) as pictures,
         _writer(job, write, watch) as write_frame,
-        closing(Stream(upscaler, _settings(job.network))) as stream,
+        closing(Stream(upscaler, stream_settings(job.network))) as stream,
     ):
         for upscaled in _up_to_the_end(stream, pictures, segment, watch):
             hooks.check()
@@ -71,13 +71,13 @@ def upscale_segment(
     return Outcome(frames, cuts, tuple(decoder.damage), dict(watch.seconds), warnings)
 
 
-def _settings(network: Network) -> Settings:
+def stream_settings(network: Network) -> Settings:
     """The reader marks the cuts, since they decide which pictures around the segment are run at all."""
     chunking = Chunking(network.chunk, network.lookahead, FIRST_CHUNK)
     return Settings(chunking, network.tile, network.strength, cuts="marked")
 
 
-def _converter(job: Job, upscaler: Upscaler) -> Converter:
+def job_converter(job: Job, upscaler: Upscaler) -> Converter:
     encoding = job.encoding
     turn = Turn() if encoding.display_matrix else job.source.turn  # the container keeps the turn, or the pixels take it
     width, height = encoding.picture_size

@@ -31,7 +31,8 @@ def make_plan(request: Request, analysis: Analysis) -> Plan:
     network, memory_warnings = plan_network(request, analysis, loaded, encoding)
     request.listener.say(loaded.announcement())
 
-    analysis = read_through(request, analysis)
+    if analysis.source.timeline is None:  # a preview brings one of its own, from samples
+        analysis = read_through(request, analysis)
     segments = plan_segments(request, analysis, network)
     encoding = with_measured_rate(encoding, request, analysis)
     job = Job(

@@ -9,6 +9,7 @@ from vsr_deploy.jobs.analysis import Analysis, excerpt
 from vsr_deploy.jobs.request import Request
 from vsr_deploy.jobs.store.job import Network, Segment
 from vsr_deploy.video.analysis.scan_type import picture_rates
+from vsr_deploy.video.analysis.timeline import Excerpt
 from vsr_deploy.video.input.damage import Damage, clock_time
 from vsr_deploy.video.input.packet_index import Survey
 from vsr_deploy.video.source import Source
@@ -18,6 +19,7 @@ _FILTER_CONTEXT = 14  # frames before the warm-up, for the deinterlacer, a 3:2 c
 # has only the four segments that make resuming worth while.
 _VIDEO_FRAMES = (400, 1000, 3000, 6000)
 _SEGMENT_FRAMES = (100, 250, 250, 500)
+_STILL_FRAMES = 2  # the first may be the one that inverse telecine drops
 _MOST_SEGMENTS = 100_000  # each is a file in one folder
 _VARIABLE_RATE = 1.6  # times the usual interval: more than rounding gives, and less than one dropped frame
 # With its own short search, FFmpeg would miss the late streams too. Without `nobuffer` it would hold all that it
@@ -35,6 +37,10 @@ def plan_segments(request: Request, analysis: Analysis, network: Network) -> tup
         return (Segment(whole.start, whole.end),)
     wanted = _wanted_frames(request, analysis, survey)
     _require_fitting_frames(request, source, survey, wanted)
+
+    if request.is_still and len(wanted) > _STILL_FRAMES:
+        wanted = wanted[:_STILL_FRAMES]
+        whole = Excerpt(whole.start, int(survey.times[wanted.stop]))
 
     context = network.frames_before + _FILTER_CONTEXT
     if source.flagged_interlaced:
@@ -84,9 +90,12 @@ def _require_fitting_frames(request: Request, source: Source, survey: Survey, wa
         last_time = clock_time(last_tick / source.ticks_per_second - source.start)
         raise UsageError(f"{source.file} has no frame within --start and --duration (its last is at {last_time})")
     destination = request.destination
-    if destination.container == "pictures" and not destination.numbering and len(wanted) > 1:
+    if destination.container == "pictures" and not destination.numbering and len(wanted) > 1 and not request.is_still:
         example = destination.path.with_name(f"{destination.path.stem}%06d{destination.path.suffix}")
-        raise UsageError(f"{source.file} has {len(wanted)} frames, so the output's name needs a number: {example}")
+        raise UsageError(
+            f"{source.file} has {len(wanted)} frames, so the output's name needs a number: {example}. "
+            "For one picture, give --start with no --duration"
+        )
 
 
 def _segment_count(request: Request, source: Source, survey: Survey, wanted: range) -> int:
@@ -97,9 +106,12 @@ def _segment_count(request: Request, source: Source, survey: Survey, wanted: ran
         ticks = survey.times[wanted[-1]] - survey.times[wanted[0]] + source.frame_ticks
         seconds = float(ticks) / source.ticks_per_second
         count = min(round(seconds / segment_seconds), frames, _MOST_SEGMENTS)
-    else:
-        count = round(frames / np.interp(frames, _VIDEO_FRAMES, _SEGMENT_FRAMES))
-    return max(count, 1)
+        return max(count, 1)
+    return usual_segment_count(frames)
+
+
+def usual_segment_count(frames: int) -> int:
+    return max(round(frames / np.interp(frames, _VIDEO_FRAMES, _SEGMENT_FRAMES)), 1)
 
 
 def frame_intervals(request: Request, analysis: Analysis) -> np.ndarray:
@@ -120,7 +132,11 @@ def input_warnings(request: Request, analysis: Analysis) -> list[str]:
     timeline = analysis.timeline
     if not timeline.is_progressive and len(picture_rates(timeline, analysis.source)) > 1:
         rate_varies = True
-    if rate_varies and request.destination.container in ("y4m", "pictures") and not timeline.steady_rate:
+    if (
+        rate_varies
+        and request.destination.container in ("y4m", "pictures")
+        and not (timeline.steady_rate or request.is_still)
+    ):
         warnings.append("the input's frame rate varies, and this output keeps every frame but no times")
     if analysis.survey and (late_streams := analysis.survey.late_streams):
         way_out = f"to keep them, first copy it with `{_COPY_ALL_STREAMS}`"
