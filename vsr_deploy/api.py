@@ -19,7 +19,7 @@ from vsr_deploy.runtime.model_names import canonical_name_or_bundle
 from vsr_deploy.video.frames import require_many
 from vsr_deploy.video.locations import Name
 
-_IN_ANY_CASE = ("backend", "device", "precision", "deinterlace", "encoder_preset")
+_IN_ANY_CASE = ("backend", "device", "precision", "deinterlace", "encoder_preset", "preset", "container", "audio_codec")
 
 
 class FrameOptions(TypedDict, total=False):
@@ -52,6 +52,9 @@ class UpscaleOptions(FrameOptions, total=False):
     pad: bool
 
     # The encoder and the container
+    preset: Literal["tv", "web", "archive", "edit"] | None
+    container: str | None
+    audio_codec: str | None
     codec: str | None
     crf: float | None
     encoder_preset: str | None

@@ -71,7 +71,7 @@ def test_the_shipped_model_upscales_the_sample():
         ("in.mp4 empty.mp4", "--overwrite", 1),
         ("in.mp4 out.xyz", "must end in .mp4", 2),
         ("in.mp4 out.png", "out%06d.png", 2),
-        ("in.mp4 out.mp4 --lossless", "name the output .mov or .mkv", 2),
+        ("in.mp4 out.mp4 --lossless", "name the output .mkv", 2),
         ("in.mp4 out.webm --codec h264", "can't be written as webm", 2),
         ("in.mp4 out.mp4 --codec h266", "unknown codec", 2),
         ("in.mp4 out.mp4 --crf 99", "from 0 to 51", 2),

@@ -52,6 +52,13 @@ _NAME = click.Path(readable=False, allow_dash=True)  # for completion: the job r
 @click.option("--size", metavar="WxH", callback=values.SIZE, help="Or x1080, 1920x, 1080p or 4k.")
 @click.option("--pad", is_flag=True, help="Fill --size with black borders, and keep the pixels square.")
 # The encoder and the container
+@click.option(
+    "--preset",
+    metavar="NAME",
+    help="tv, web, archive or edit. It sets the container, codecs and size together, and other options win over it.",
+)
+@click.option("--container", metavar="NAME", help="mp4, mkv, mov or webm, where OUT is a folder.")
+@click.option("--audio-codec", metavar="NAME", help="aac, ac3, eac3, mp3, opus, flac, pcm, copy or none.")
 @click.option("--codec", metavar="NAME", help="h264, hevc, av1, vp9, prores, ffv1, or h264_nvenc and its kin.")
 @click.option("--crf", type=float, metavar="N", help="Quality: lower is better and larger.")
 @click.option("--encoder-preset", metavar="NAME", help="The encoder's speed, such as slow; for ProRes its profile.")
@@ -83,6 +90,7 @@ def upscale(console: Console, source: str, output: str, request: "ModelRequest",
     \b
     Examples:
       vsr-deploy upscale in.mp4 out.mp4
+      vsr-deploy upscale old/ new/ --preset tv
       vsr-deploy upscale tape.avi preview.mkv --start 5:00 --duration 10
     """
     from vsr_deploy import api

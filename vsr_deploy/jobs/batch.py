@@ -2,6 +2,7 @@
 
 import os
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -11,10 +12,13 @@ from vsr_deploy.jobs.options import Options
 from vsr_deploy.jobs.result import Result
 from vsr_deploy.jobs.runner import upscale_video
 from vsr_deploy.runtime.loader import load
+from vsr_deploy.video.analysis.tags import main_video
 from vsr_deploy.video.folders import is_folder_of_videos, list_folder
+from vsr_deploy.video.input.container import open_input
 from vsr_deploy.video.input.dvd import title_parts
-from vsr_deploy.video.locations import STANDARD_STREAM, WORK_SUFFIX, Name, output_name
-from vsr_deploy.video.output.formats import CONTAINERS
+from vsr_deploy.video.locations import STANDARD_STREAM, WORK_SUFFIX, Name
+from vsr_deploy.video.output.formats import BARE_CONTAINERS, CONTAINERS, AskedFormat
+from vsr_deploy.video.output.streams.stream_map import refused_streams
 
 _MOST_NAMED = 30  # of the files that aren't videos; the summary has them all
 
@@ -56,15 +60,19 @@ def upscale_folder(
     listing = list_folder(input_folder, skip=output_folder.resolve())
     if not listing.videos:
         raise InputError(f"{input_folder} holds no videos")
-    outputs = _output_paths(listing.videos, input_folder, output_folder, options.asked_codec)
+    outputs = _output_paths(listing.videos, input_folder, output_folder, options.asked_format)
     if not options.overwrite:
-        outputs = _with_titles_begun_by_parts(outputs, options.asked_codec)
+        outputs = _with_titles_begun_by_parts(outputs, options.asked_format)
     real_inputs = {os.path.realpath(video) for video in outputs}
-    listener.say(load(options.model, options.scale, say=listener.say).announcement())  # a bad model fails only once
+    # A bad model fails here, and only once. Each video announces its own, which may be another.
+    for note in load(options.model, options.scale, say=listener.say).notes:
+        listener.say(note)
     if listing.ignored:
         listener.warn(_passed_over(listing.ignored, input_folder))
 
     summary = Summary(ignored=listing.ignored)
+    if not options.drop_unsupported:
+        _warn_of_refused_streams(outputs, options, listener)
     for number, (video, path) in enumerate(outputs.items(), 1):
         listener.say(f"[{number}/{len(outputs)}] {video} to {path}")
         if path.exists() and not options.overwrite:
@@ -85,6 +93,23 @@ def upscale_folder(
     return summary
 
 
+def _warn_of_refused_streams(outputs: dict[Path, Path], options: Options, listener: Listener) -> None:
+    """A video fails in its turn, which may be hours away. So the user hears of it now, and can change the command."""
+    for video, path in outputs.items():
+        listener.check()
+        container = CONTAINERS[path.suffix.lower()]
+        if container in BARE_CONTAINERS or (path.exists() and not options.overwrite):
+            continue
+        # A file that can't be read fails in its turn too, but no option would help it.
+        with suppress(InputError), open_input(video, "thorough") as opened:
+            upscaled = main_video(opened, video).index
+            if labels := refused_streams(opened, upscaled, container, options.sound_format(container)):
+                listener.warn(
+                    f"{video} will fail, as {container} can't hold {' or '.join(labels)}: "
+                    "--drop-unsupported leaves such streams out"
+                )
+
+
 def _check_folders(input_folder: Path, output: Name) -> None:
     if not input_folder.is_dir():
         raise InputError(f"{input_folder}: no such folder")
@@ -96,26 +121,26 @@ def _check_folders(input_folder: Path, output: Name) -> None:
         raise OutputError(f"{path} is the input itself: choose another folder")
 
 
-def _with_titles_begun_by_parts(outputs: dict[Path, Path], codec: str | None) -> dict[Path, Path]:
+def _with_titles_begun_by_parts(outputs: dict[Path, Path], asked: AskedFormat) -> dict[Path, Path]:
     """Release 0.1.0 gave each file of a DVD's title an output of its own. A title that was begun so is finished so."""
     completed = {}
     for video, path in outputs.items():
         completed[video] = path
-        later = {part: path.with_name(output_name(part.name, codec)) for part in title_parts(video)[1:]}
+        later = {part: path.with_name(asked.output_name(part.name)) for part in title_parts(video)[1:]}
         is_begun = any(own.exists() or own.with_name(own.name + WORK_SUFFIX).exists() for own in later.values())
         if is_begun and path.exists():
             completed |= later
     return completed
 
 
-def _output_paths(videos: list[Path], input_folder: Path, output_folder: Path, codec: str | None) -> dict[Path, Path]:
+def _output_paths(videos: list[Path], input_folder: Path, output_folder: Path, asked: AskedFormat) -> dict[Path, Path]:
     """Each video's output. Where a.avi and a.mpg would both become a.mkv, they become a.avi.mkv and a.mpg.mkv."""
     outputs = {}
     for video in videos:
         place = output_folder / video.relative_to(input_folder)
-        outputs[video] = place.with_name(output_name(video.name, codec))
+        outputs[video] = place.with_name(asked.output_name(video.name))
     uses = Counter(str(path).casefold() for path in outputs.values())  # many file systems ignore case
     for video, path in outputs.items():
         if uses[str(path).casefold()] > 1 and path.name != video.name:
-            outputs[video] = path.with_name(f"{video.name}.mkv")
+            outputs[video] = path.with_name(video.name + path.suffix)
     return outputs

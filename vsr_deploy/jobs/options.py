@@ -2,15 +2,24 @@
 
 import math
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import Literal
 
-from vsr_deploy.errors import UsageError, require_extra
+from vsr_deploy.errors import UsageError, require_extra, unknown_name
 from vsr_deploy.inference.strength import FULL_STRENGTH
 from vsr_deploy.jobs.spellings import Crop, Size
 from vsr_deploy.runtime.loader import ModelRequest
-from vsr_deploy.video.output.formats import codec_name
+from vsr_deploy.video.output.audio_codecs import AUDIO_CODECS, SoundFormat, audio_codec_name, holds_sound
+from vsr_deploy.video.output.formats import (
+    CONTAINER_NAMES,
+    CONTAINERS,
+    AskedFormat,
+    codec_name,
+    endings_of,
+    require_place_for,
+)
+from vsr_deploy.video.output.presets import NO_PRESET, PRESETS, Preset, PresetName
 
 LEAST_TILE = 16  # input pixels a side
 MOST_SCALE = 16
@@ -49,6 +58,9 @@ class Options:
     pad: bool = False
 
     # The encoder and the container
+    preset: PresetName | None = None
+    container: str | None = None  # of the outputs in a folder
+    audio_codec: str | None = None
     codec: str | None = None
     crf: float | None = None
     encoder_preset: str | None = None
@@ -67,6 +79,7 @@ class Options:
         self._check_model()
         self._check_input()
         self._check_framing()
+        self._check_format()
         self._check_size()
         self._check_encoder()
         self._check_resources()
@@ -83,6 +96,38 @@ class Options:
         if self.codec:
             return codec_name(self.codec)
         return None
+
+    @property
+    def output_preset(self) -> Preset:
+        return PRESETS[self.preset] if self.preset else NO_PRESET
+
+    @property
+    def asked_format(self) -> AskedFormat:
+        """A preset's container gives way to Matroska where it can't hold the codecs that were asked for."""
+        preset = self.output_preset
+        audio_codec = audio_codec_name(self.audio_codec) if self.audio_codec else None
+        asked = AskedFormat(self.asked_codec or preset.codec, audio_codec, self.container or preset.container)
+        if asked.container and not self.container and not asked.fits(CONTAINERS[f".{asked.container}"]):
+            return replace(asked, container="mkv")
+        return asked
+
+    def sound_format(self, container: str) -> SoundFormat:
+        sound = self.output_preset.sound
+        if self.audio_codec:
+            return replace(sound, codec=audio_codec_name(self.audio_codec), surround_codec=None, also_copied=())
+        if not holds_sound(container, sound.codec):  # the container was the user's own choice
+            return replace(sound, codec="opus", surround_codec=None, also_copied=(), rates=())
+        return sound
+
+    def check_fits(self, container: str) -> None:
+        asked = self.asked_format
+        if self.asked_codec:
+            require_place_for(self.asked_codec, container)
+        elif asked.codec:
+            require_place_for(asked.codec, container, called=f"{asked.codec}, the codec of --preset {self.preset},")
+        if asked.audio_codec and not holds_sound(container, asked.audio_codec):
+            names = endings_of(AUDIO_CODECS[asked.audio_codec].containers)
+            raise UsageError(f"{asked.audio_codec} can't be written as {container}: name the output {names}")
 
     def _require_positive(self, *names: str) -> None:
         for name in names:
@@ -117,13 +162,22 @@ class Options:
         if self.aspect is not None and not Fraction(1, MOST_ASPECT) <= self.aspect <= MOST_ASPECT:
             raise UsageError(f"--aspect is from 1:{MOST_ASPECT} to {MOST_ASPECT}:1")
 
+    def _check_format(self) -> None:
+        if self.preset is not None and self.preset not in PRESETS:
+            raise unknown_name("preset", self.preset, PRESETS)
+        if self.container is not None and self.container not in CONTAINER_NAMES:
+            raise unknown_name("container", self.container, CONTAINER_NAMES)
+        if self.container:
+            self.check_fits(CONTAINERS[f".{self.container}"])
+
     def _check_size(self) -> None:
         if self.scale is not None and self.size is not None:
             raise UsageError("--scale and --size contradict each other: give one")
         self._require_positive("scale")
         if self.scale is not None and self.scale > MOST_SCALE:
             raise UsageError(f"--scale is at most {MOST_SCALE}")
-        if self.pad and (self.size is None or (isinstance(self.size, tuple) and None in self.size)):
+        has_frame = self.size is not None or (self.output_preset.screen is not None and self.scale is None)
+        if self.pad and (not has_frame or (isinstance(self.size, tuple) and None in self.size)):
             raise UsageError("--pad needs a frame to fill: give --size with both sides, as 1920x1080 or 1080p")
         if isinstance(self.size, tuple):
             sides = [side for side in self.size if side is not None]

@@ -14,6 +14,7 @@ from vsr_deploy.jobs.options import FREE_ON_RESUME, Options, flag
 from vsr_deploy.jobs.store.job import INPUT_KEY, Fingerprint
 from vsr_deploy.runtime.loader import open_bundle
 from vsr_deploy.video.locations import STANDARD_STREAM, Destination, Name, Origin
+from vsr_deploy.video.output.formats import BARE_CONTAINERS, CONTAINER_NAMES, CONTAINERS
 from vsr_deploy.video.pipe import Pipe, open_pipe
 from vsr_deploy.weights import shipped
 
@@ -34,7 +35,8 @@ class Request:
     @classmethod
     def of(cls, source: Name, output: Name, options: Options, listener: Listener) -> "Request":
         origin = Origin.of(source)
-        destination = Destination.of(output, origin, options.asked_codec)
+        destination = Destination.of(output, origin, options.asked_format)
+        _check_container(destination, options)
         if options.uses_dask and (origin.is_pipe or destination.is_pipe):
             raise UsageError(
                 "a pipe is one segment, which workers can't share: use files, or no --workers or --cluster"
@@ -70,6 +72,19 @@ class Request:
             fingerprint["--model"] = trust.digest(sorted(file for file in folder.iterdir() if file.is_file()))
         fingerprint[INPUT_KEY] = self.origin.identity()
         return fingerprint
+
+
+def _check_container(destination: Destination, options: Options) -> None:
+    """The output's name settles its container. That wins over a preset's, and must agree with the other options."""
+    if destination.container in BARE_CONTAINERS:
+        for name in "preset", "container", "audio_codec":
+            if getattr(options, name):
+                endings = ", ".join(f".{name}" for name in CONTAINER_NAMES)
+                raise UsageError(f"{flag(name)} is for a video file, so the output's name must end in one of {endings}")
+        return
+    if options.container and CONTAINERS[f".{options.container}"] != destination.container:
+        raise UsageError(f"--container {options.container} and the name {destination.path} contradict each other")
+    options.check_fits(destination.container)
 
 
 def _by_name(options: Options) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from pathlib import Path
 from vsr_deploy.errors import InputError, OutputError, UsageError
 from vsr_deploy.video.input.dvd import title_parts
 from vsr_deploy.video.input.footage import IMAGE_SUFFIXES, natural_order
-from vsr_deploy.video.output.formats import CODECS, CONTAINERS, PICTURE_CODECS
+from vsr_deploy.video.output.formats import CODECS, CONTAINERS, PICTURE_CODECS, AskedFormat
 
 Name = str | os.PathLike[str]
 
@@ -131,13 +131,13 @@ class Destination:
     is_pipe: bool = False
 
     @classmethod
-    def of(cls, name: Name, origin: Origin, codec: str | None) -> "Destination":
+    def of(cls, name: Name, origin: Origin, asked: AskedFormat) -> "Destination":
         path = Path(name)
         if name == STANDARD_STREAM or path.is_fifo():
             return cls(path, "y4m", is_pipe=True)
         is_named_as_folder = os.fspath(name).endswith(("/", os.sep)) or (origin.pictures and not path.suffix)
         if path.is_dir() or is_named_as_folder:
-            path /= _name_in_a_folder(origin, codec)
+            path /= _name_in_a_folder(origin, asked)
         suffix = path.suffix.lower()
         if suffix in PICTURE_CODECS:
             return cls(path, "pictures", PICTURE_CODECS[suffix], Numbering.of(path, frozenset(PICTURE_CODECS)))
@@ -173,17 +173,12 @@ class Destination:
             raise OutputError(f"{existing[0]} exists: pass --overwrite to replace it")
 
 
-def _name_in_a_folder(origin: Origin, codec: str | None) -> str:
+def _name_in_a_folder(origin: Origin, asked: AskedFormat) -> str:
+    codec = asked.codec
+    if origin.pictures and asked.container:
+        return f"{origin.path.resolve().name}.{asked.container}"
     is_picture_codec = codec is not None and "pictures" in CODECS[codec].containers
     if origin.pictures or is_picture_codec:
         suffix = (codec or "png").replace("jpeg", "jpg")
         return f"%06d.{suffix}"
-    return output_name("video.mkv" if origin.is_pipe else origin.path.name, codec)
-
-
-def output_name(name: str, codec: str | None) -> str:
-    """A video keeps its name, and its container too if that can be written. Matroska holds everything else."""
-    path = Path(name)
-    container = CONTAINERS.get(path.suffix.lower())
-    fits = container and (codec is None or container in CODECS[codec].containers)
-    return name if fits else f"{path.stem}.mkv"
+    return asked.output_name("video.mkv" if origin.is_pipe else origin.path.name)

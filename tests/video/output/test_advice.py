@@ -14,7 +14,7 @@ from tests.support import ffmpeg, refusal
 from tests.video.output.media import merged, samples, with_teletext
 from tests.video.recipes import H264, TONE, make, packet_hashes, pattern, streams, toy_model, upscale, video
 from vsr_deploy.video.colour.pixels import Pixels
-from vsr_deploy.video.output.losses import playback_warnings
+from vsr_deploy.video.output.playback import playback_warnings
 from vsr_deploy.video.output.selection import choose_encoding
 from vsr_deploy.video.source import Source
 

@@ -5,6 +5,7 @@ from fractions import Fraction
 
 from msgspec.structs import replace
 
+from vsr_deploy.backends.nvidia.gpu import cuda_index
 from vsr_deploy.errors import InputError, OutputError, UsageError
 from vsr_deploy.inference.upscaler import Upscaler
 from vsr_deploy.jobs.analysis import Analysis
@@ -20,6 +21,7 @@ from vsr_deploy.video.output.muxer import Muxer
 from vsr_deploy.video.output.selection import choose_encoding, default_codec
 from vsr_deploy.video.output.streams.dv_sound import find_rate_changes
 from vsr_deploy.video.output.streams.stream_map import StreamMap, map_streams
+from vsr_deploy.video.output.tuning import with_nvenc_tuning
 from vsr_deploy.video.source import Source
 
 logger = logging.getLogger(__name__)
@@ -34,13 +36,13 @@ def plan_encoding(request: Request, analysis: Analysis, upscaler: Upscaler) -> t
     source = analysis.source
     container = request.destination.container
     asked = _asked_codec(request)
-    codec = request.destination.codec or asked or default_codec(container, source)
+    codec = request.destination.codec or asked or default_codec(container, source, options.output_preset)
     takes_odd_sizes = container in BARE_CONTAINERS or codec == "ffv1"
     layout = output_layout(source, options, upscaler.manifest.scale, container, takes_odd_sizes, analysis.crop)
     if upscaler.manifest.planes == "rgb" or container == "pictures":
         _require_rgb_matrix(source)
     on_gpu = upscaler.backend.is_gpu
-    has_nvenc = upscaler.backend.device.startswith("cuda")
+    nvidia_gpu = cuda_index(upscaler.backend.device)
 
     def opened(codec: str) -> Encoding:
         encoding = choose_encoding(
@@ -53,13 +55,17 @@ def plan_encoding(request: Request, analysis: Analysis, upscaler: Upscaler) -> t
             options.encoder_preset,
             crop=analysis.crop,
             picture_size=layout.picture,
+            preset=options.output_preset,
         )
+        if codec == "hevc" and not asked and container != "matroska":
+            encoding = replace(encoding, pixels=replace(encoding.pixels, depth=10))  # few players take 12 bits
         encoding = replace(encoding, threads=encoder_threads(encoding, on_gpu), options=options.encoder_options)
+        encoding = with_nvenc_tuning(encoding, nvidia_gpu)
         Encoder(encoding)
         return encoding
 
     is_left_to_us = not asked and not options.encoder_options
-    if has_nvenc and codec in ("h264", "hevc") and is_left_to_us and not source.hdr:
+    if nvidia_gpu is not None and codec in ("h264", "hevc") and is_left_to_us and not source.hdr:
         try:
             return opened(f"{codec}_nvenc"), []
         except (OutputError, UsageError) as error:
@@ -91,8 +97,9 @@ def plan_other_streams(request: Request, analysis: Analysis, encoding: Encoding)
     is_muxed = encoding.container not in BARE_CONTAINERS
     stream_map = StreamMap()
     if request.has_other_streams:
+        sound = request.options.sound_format(encoding.container)
         dv_runs = find_rate_changes(source, analysis.end, request.listener.check) if is_muxed else {}
-        stream_map = map_streams(source, encoding, request.options.drop_unsupported, dv_runs)
+        stream_map = map_streams(source, encoding, sound, request.options.drop_unsupported, dv_runs)
     muxer = Muxer(source, encoding, stream_map.streams, analysis.start, analysis.end, request.has_other_streams)
     if is_muxed:
         muxer.rehearse()

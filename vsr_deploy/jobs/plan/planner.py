@@ -7,11 +7,13 @@ from vsr_deploy.jobs.analysis import Analysis, read_through
 from vsr_deploy.jobs.plan.encoding import plan_encoding, plan_other_streams, with_measured_rate
 from vsr_deploy.jobs.plan.model import choose_model, explain_choice
 from vsr_deploy.jobs.plan.network import plan_network
+from vsr_deploy.jobs.plan.preset import complete_preset
 from vsr_deploy.jobs.plan.segments import damage_within, input_warnings, plan_segments
 from vsr_deploy.jobs.request import Request
 from vsr_deploy.jobs.store.job import FORMAT, Job
 from vsr_deploy.timing import timed
-from vsr_deploy.video.output.losses import picture_losses, playback_warnings
+from vsr_deploy.video.output.losses import picture_losses
+from vsr_deploy.video.output.playback import playback_warnings
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,9 @@ def make_plan(request: Request, analysis: Analysis) -> Plan:
         analysis = read_through(request, analysis)
     segments = plan_segments(request, analysis, network)
     encoding = with_measured_rate(encoding, request, analysis)
+    analysis, encoding = complete_preset(request, analysis, encoding)
+    options = request.options
+    is_default_output = not (options.preset or options.codec or options.size or options.scale)
     job = Job(
         format=FORMAT,
         fingerprint={},  # set when the job is stored
@@ -52,7 +57,7 @@ def make_plan(request: Request, analysis: Analysis) -> Plan:
             *encoder_warnings,
             *loaded.warnings(),
             *picture_losses(analysis.source, encoding),
-            *playback_warnings(analysis.source, encoding),
+            *playback_warnings(analysis.source, encoding, is_default_output),
             *stream_map.warnings,
             *input_warnings(request, analysis),
         ),

@@ -8,7 +8,7 @@ from vsr_deploy.errors import OutputError
 from vsr_deploy.jobs.options import Options
 from vsr_deploy.jobs.spellings import Size, named_frame
 from vsr_deploy.video.colour.margins import NO_MARGINS, Margins
-from vsr_deploy.video.output.formats import KEEPS_DISPLAY_MATRIX
+from vsr_deploy.video.output.selection import keeps_display_matrix
 from vsr_deploy.video.source import MOST_OUTPUT_PIXELS, MOST_SIDE, Source
 
 _NEARLY_SQUARE = 0.002  # a pixel's aspect that is nearer than this to 1 is an effect of rounding
@@ -16,6 +16,7 @@ _LARGEST_TERM = 30000  # H.264 stores each term of the ratio in 16 bits
 # A letterboxed DVD without its bars comes to ×2.83 to ×2.95 at 1080p. That is just nearer to 4 than to 2 as a ratio,
 # and not worth four times the work.
 _CROPPED_SCALE_FOR_X4 = 3
+_FULL_HD = "1080p"
 
 
 class Layout(NamedTuple):
@@ -51,11 +52,11 @@ class _Shown(NamedTuple):
 
 def wanted_scale(source: Source, options: Options, crop: Margins = NO_MARGINS) -> float | None:
     """What a shipped model's scale should be nearest to."""
-    if options.size is None:
-        return options.scale
     shown = _Shown.of(source, crop)
-    picture = _asked_layout(shown, options.size, options.pad).picture
-    scale = math.sqrt(math.prod(picture) / (shown.width * shown.height))
+    layout = _layout_for_screen(shown, options)
+    if layout is None:
+        return options.scale
+    scale = math.sqrt(math.prod(layout.picture) / (shown.width * shown.height))
     if crop != NO_MARGINS and scale < _CROPPED_SCALE_FOR_X4:
         return min(scale, 2)
     return scale
@@ -66,25 +67,44 @@ def output_layout(
 ) -> Layout:
     """As it is stored. Its pixel aspect gives the picture the input's shape."""
     shown = _Shown.of(source, crop)
-    if options.size:
-        layout = _asked_layout(shown, options.size, options.pad)
-    else:
-        size = _scaled_size(shown, options.scale or model_scale, container, takes_odd)
-        layout = _stretched(shown, size)
+    preset = options.output_preset
+    is_square = preset.square_pixels or container == "pictures"  # viewers take a picture's pixels for square
+    scaled = _stretched(shown, _scaled_size(shown, options.scale or model_scale, is_square, takes_odd))
+    if preset.square_pixels:
+        scaled = scaled._replace(pixel_aspect=Fraction(1))  # rounding the sides may have left them not quite so
+
+    layout = _layout_for_screen(shown, options) or scaled
+    screen_is_only_a_limit = preset.screen == "any" and options.size is None and not options.pad
+    if screen_is_only_a_limit and math.prod(scaled.frame) < math.prod(layout.frame):
+        layout = scaled
     _check_limits(*layout.frame)
-    if source.turn.transpose and container in KEEPS_DISPLAY_MATRIX:
+    if source.turn.transpose and keeps_display_matrix(container, preset):
         return layout.transposed()
     return layout
+
+
+def _layout_for_screen(shown: _Shown, options: Options) -> Layout | None:
+    """By --size, or else by the preset's screen. None where the size follows from a scale."""
+    preset = options.output_preset
+    if options.size:
+        has_both_sides = isinstance(options.size, tuple) and None not in options.size
+        return _asked_layout(shown, options.size, options.pad or (preset.square_pixels and has_both_sides))
+    if preset.screen is None or options.scale:
+        return None
+    if preset.screen == "television" and not options.pad:
+        picture = _fitted(shown.shape, *named_frame(_FULL_HD))
+        return Layout(picture, picture, Fraction(1))
+    return _asked_layout(shown, _FULL_HD, options.pad)
 
 
 def _even(side: float | Fraction) -> int:
     return max(2 * round(side / 2), 2)
 
 
-def _scaled_size(shown: _Shown, scale: float, container: str, takes_odd: bool) -> tuple[int, int]:
+def _scaled_size(shown: _Shown, scale: float, is_square: bool, takes_odd: bool) -> tuple[int, int]:
     width = shown.width * scale
     height = shown.height * scale
-    if container == "pictures":  # viewers take a picture's pixels for square
+    if is_square:
         width *= max(float(shown.pixel_aspect), 1)
         height *= max(float(1 / shown.pixel_aspect), 1)
     if takes_odd:

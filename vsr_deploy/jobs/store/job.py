@@ -16,7 +16,7 @@ from vsr_deploy.video.output.formats import Encoding
 from vsr_deploy.video.output.streams.stream_map import StreamMap
 from vsr_deploy.video.source import Source
 
-FORMAT = 2  # 1 had no timeline, and is still read
+FORMAT = 3  # 1 had no timeline, and 2 no encoder tuning or preset. Both are still read
 # The options that were given, by their flags, and the input's identity under INPUT_KEY. Users are shown the keys.
 Fingerprint = dict[str, str]
 INPUT_KEY = "the input"

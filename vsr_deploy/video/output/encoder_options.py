@@ -15,17 +15,21 @@ _UNITS_OF_LUMINANCE = 10_000  # in 1 cd/m²
 
 
 def encoder_options(encoding: Encoding) -> dict[str, str]:
-    options = {**_own_options(encoding), "field_order": "progressive"}
+    options = _merged({**_own_options(encoding), "field_order": "progressive"}, dict(encoding.tuning))
     if encoding.pixels.family == "yuv" and encoding.pixels.subsampling != "444":
         options["chroma_sample_location"] = encoding.pixels.siting
     given = dict(encoding.options)
     if given.keys() & _OTHER_RATE_CONTROL:
         options = {name: value for name, value in options.items() if name not in _CONSTANT_QUALITY}
-    for name, value in given.items():
-        if name in PARAMETER_LISTS and name in options:
-            value = f"{options[name]}:{value}"
-        options[name] = value
-    return options
+    return _merged(options, given)
+
+
+def _merged(options: dict[str, str], later: dict[str, str]) -> dict[str, str]:
+    merged = options | later
+    for name in PARAMETER_LISTS:
+        if name in options and name in later:
+            merged[name] = f"{options[name]}:{later[name]}"
+    return merged
 
 
 def _own_options(encoding: Encoding) -> dict[str, str]:

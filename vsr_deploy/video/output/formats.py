@@ -1,15 +1,18 @@
 """The containers and codecs that can be written."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 from msgspec import Struct
 
-from vsr_deploy.errors import unknown_name
+from vsr_deploy.errors import UsageError, unknown_name
 from vsr_deploy.video.colour.margins import NO_MARGINS, Margins
 from vsr_deploy.video.colour.pixels import Pixels
+from vsr_deploy.video.output.audio_codecs import holds_sound
 from vsr_deploy.video.source import Hdr, Ratio
 
 CONTAINERS = {".mp4": "mp4", ".m4v": "mp4", ".mov": "mov", ".mkv": "matroska", ".webm": "webm", ".y4m": "y4m"}
+CONTAINER_NAMES = ("mp4", "mkv", "mov", "webm")  # of --container
 PICTURE_CODECS = {".png": "png", ".tif": "tiff", ".tiff": "tiff", ".jpg": "jpeg", ".jpeg": "jpeg"}
 BARE_CONTAINERS = ("y4m", "pictures")  # they hold no other streams, no tags and no times
 KEEPS_DISPLAY_MATRIX = ("mp4", "mov")  # elsewhere players ignore it, so the pixels are turned
@@ -95,7 +98,7 @@ CODECS = {
         presets=("proxy", "lt", "standard", "hq", "4444", "4444xq"),
         has_alpha=True,
     ),
-    "ffv1": Codec("ffv1", ("matroska", "mov"), has_alpha=True, tags_siting=True),
+    "ffv1": Codec("ffv1", ("matroska",), has_alpha=True, tags_siting=True),
     "h264_nvenc": _nvenc("h264_nvenc", _MPEG_CONTAINERS, depths=(8,), crf=19, most_crf=51),
     "hevc_nvenc": _nvenc("hevc_nvenc", _MPEG_CONTAINERS, depths=(8, 10), crf=21, most_crf=51),
     "av1_nvenc": _nvenc("av1_nvenc", _WEB_CONTAINERS, depths=(8, 10), crf=26, most_crf=63),
@@ -115,6 +118,39 @@ def codec_name(name: str) -> str:
     if name not in CODECS:
         raise unknown_name("codec", name, CODECS)
     return name
+
+
+def endings_of(containers: tuple[str, ...]) -> str:
+    """For a message: ".mov or .mkv"."""
+    return " or ".join(suffix for suffix, kind in CONTAINERS.items() if kind in containers)
+
+
+def require_place_for(codec: str, container: str, called: str | None = None) -> None:
+    containers = CODECS[codec].containers
+    if container not in containers:
+        names = endings_of(containers) or f"like frames/%06d.{codec}"
+        raise UsageError(f"{called or codec} can't be written as {container}: name the output {names}")
+
+
+@dataclass(frozen=True)
+class AskedFormat:
+    """What the options say of an output. It names those that go into a folder."""
+
+    codec: str | None = None
+    audio_codec: str | None = None
+    container: str | None = None  # a file name's ending, without the dot
+
+    def fits(self, container: str) -> bool:
+        holds_video = self.codec is None or container in CODECS[self.codec].containers
+        return holds_video and holds_sound(container, self.audio_codec)
+
+    def output_name(self, name: str) -> str:
+        """A video keeps its name. With no container asked for, it keeps its own if that fits, or gets Matroska."""
+        path = Path(name)
+        own = CONTAINERS.get(path.suffix.lower())
+        if self.container is None and own and self.fits(own):
+            return name
+        return f"{path.stem}.{self.container or 'mkv'}"
 
 
 class Encoding(Struct, frozen=True):
@@ -139,6 +175,7 @@ class Encoding(Struct, frozen=True):
     crop: Margins = NO_MARGINS  # of the input, as it is stored
     padding: Margins = NO_MARGINS
     options: tuple[tuple[str, str], ...] = ()  # the user's own, for the encoder
+    tuning: tuple[tuple[str, str], ...] = ()  # the project's, which those go on top of: see tuning.py
 
     @property
     def picture_size(self) -> tuple[int, int]:

@@ -23,7 +23,7 @@ from vsr_deploy.video.output.formats import CODECS, Encoding
 from vsr_deploy.video.output.headers import matroska, mp4, tags
 from vsr_deploy.video.output.headers.additions import Additions
 from vsr_deploy.video.output.headers.contents import HeaderContents
-from vsr_deploy.video.output.streams.stream_map import StreamPlan
+from vsr_deploy.video.output.streams.stream_plan import StreamPlan
 from vsr_deploy.video.output.streams.tracks import Track, add_track
 from vsr_deploy.video.output.streams.window import Window
 from vsr_deploy.video.source import Source

@@ -18,21 +18,34 @@ from vsr_deploy.video.colour.pixels import (
     Pixels,
     is_standard_definition,
 )
-from vsr_deploy.video.output.formats import CODECS, CONTAINERS, KEEPS_DISPLAY_MATRIX, Encoding
+from vsr_deploy.video.output.formats import CODECS, KEEPS_DISPLAY_MATRIX, Encoding, require_place_for
+from vsr_deploy.video.output.presets import NO_PRESET, Preset
 from vsr_deploy.video.source import Ratio, Source
 
 _BROADCAST_PRIMARIES = {576: BT470BG, 480: SMPTE170M, 486: SMPTE170M}  # by the number of lines
 _NEARLY_FOUR = 3.9  # pixels to a chroma sample of 4:2:0, with room for sizes that were rounded
+_PQ_AND_HLG = 16, 18  # transfers, by their code points in ITU-T H.273
 _TRANSLATION = 6, 7  # its place in a display matrix
 
 
-def default_codec(container: str, source: Source) -> str:
-    is_deep = source.pixels.depth > 8
+def is_hdr(source: Source) -> bool:
+    return source.transfer in _PQ_AND_HLG
+
+
+def keeps_display_matrix(container: str, preset: Preset) -> bool:
+    """Otherwise the pixels are turned. Many televisions ignore the matrix in any container."""
+    return container in KEEPS_DISPLAY_MATRIX and not preset.for_players
+
+
+def default_codec(container: str, source: Source, preset: Preset = NO_PRESET) -> str:
+    if preset.codec:
+        return preset.codec
+    is_deep = is_hdr(source) if preset.for_players else source.pixels.depth > 8
     if container == "y4m":
         return "y4m"
     if container == "webm":
         return "av1" if is_deep and not source.transparent else "vp9"
-    if container == "mov" and source.transparent:
+    if container == "mov" and source.transparent and not preset.for_players:
         return "prores"
     return "hevc" if is_deep else "h264"
 
@@ -44,19 +57,26 @@ def choose_encoding(
     size: Ratio,
     aspect: Fraction,
     crf: float | None,
-    preset: str | None,
+    encoder_preset: str | None,
     crop: Margins = NO_MARGINS,
     picture_size: Ratio | None = None,
+    preset: Preset = NO_PRESET,
 ) -> Encoding:
     """Sizes are as stored. A `picture_size` that is less than `size` is padded to it."""
-    _check_settings(name, container, crf, preset)
+    _check_settings(name, container, crf, encoder_preset)
     codec = CODECS[name]
     picture_size = picture_size or size
-    pixels = _output_pixels(source, name, container, preset)
-    if codec.has_444 and _needs_full_chroma(source, crop, picture_size, size):
+    pixels = _output_pixels(source, name, container, encoder_preset)
+    if preset.for_players and codec.crf is not None:  # ProRes and FFV1 are for no player
+        pixels = _for_players(pixels, source, codec.depths)
+    has_odd_side = any(side % 2 for side in size)  # which 4:2:0 can't have
+    keeps_chroma = not preset.for_players and _needs_full_chroma(source, crop, picture_size)
+    if codec.has_444 and (has_odd_side or keeps_chroma):
         pixels = replace(pixels, subsampling="444")
-    if name == "prores" and pixels.subsampling == "444" and not _is_prores_4444(preset):
-        preset = "4444"
+    if name == "prores" and pixels.subsampling == "444" and not _is_prores_4444(encoder_preset):
+        encoder_preset = "4444"
+    if crf is None and name == "h264":
+        crf = preset.h264_crf
     matrix, primaries, transfer = _colour_tags(source, pixels, size)
     return Encoding(
         container=container,
@@ -71,9 +91,9 @@ def choose_encoding(
         primaries=primaries,
         transfer=transfer,
         hdr=source.hdr,
-        display_matrix=_display_matrix(source, size) if container in KEEPS_DISPLAY_MATRIX else (),
+        display_matrix=_display_matrix(source, size) if keeps_display_matrix(container, preset) else (),
         crf=codec.crf if crf is None else crf,
-        preset=preset or codec.preset,
+        preset=encoder_preset or codec.preset,
         crop=crop,
         padding=_centred(picture_size, size, pixels),
     )
@@ -81,10 +101,7 @@ def choose_encoding(
 
 def _check_settings(name: str, container: str, crf: float | None, preset: str | None) -> None:
     codec = CODECS[name]
-    if container not in codec.containers:
-        suffixes = [suffix for suffix, kind in CONTAINERS.items() if kind in codec.containers]
-        names = " or ".join(suffixes) or f"like frames/%06d.{name}"
-        raise UsageError(f"{name} can't be written as {container}: name the output {names}")
+    require_place_for(name, container)
     if crf is not None and codec.crf is None:
         raise UsageError(f"{name} has no --crf")
     if crf is not None and not 0 <= crf <= codec.most_crf:
@@ -128,6 +145,12 @@ def _output_pixels(source: Source, name: str, container: str, preset: str | None
     return replace(yuv, subsampling="420", siting=own.siting if keeps_siting else "left")
 
 
+def _for_players(pixels: Pixels, source: Source, depths: tuple[int, ...]) -> Pixels:
+    if is_hdr(source) and 10 in depths:
+        return replace(pixels, depth=10, full_range=False)
+    return replace(pixels, depth=8, full_range=False, siting="left")
+
+
 def _y4m_pixels(own: Pixels, yuv: Pixels) -> Pixels:
     """The input's own layout, as far as Y4M has a name for it."""
     has_name = own.subsampling in ("420", "422", "444") or (own.subsampling, own.depth) == ("411", 8)
@@ -141,10 +164,8 @@ def _y4m_pixels(own: Pixels, yuv: Pixels) -> Pixels:
     )
 
 
-def _needs_full_chroma(source: Source, crop: Margins, picture_size: Ratio, size: Ratio) -> bool:
-    """4:2:0 plays everywhere, and from ×2 on it holds all the chroma of any source. But its sides must be even."""
-    if any(side % 2 for side in size):
-        return True
+def _needs_full_chroma(source: Source, crop: Margins, picture_size: Ratio) -> bool:
+    """4:2:0 plays everywhere, and from ×2 on it holds all the chroma of any source."""
     across, down = SUBSAMPLING[source.pixels.subsampling]
     if source.pixels.family == "gray" or down > 1:
         return False

@@ -1,4 +1,4 @@
-"""Converting sound that the output's container can't hold as it is.
+"""Converting sound that the output's container can't hold as it is, or that was asked for in another form.
 
 Samples are counted, and the input's timestamps only correct that count. Many formats give a time to only some of their
 frames, or a rough one, and a player follows the times that it is given.
@@ -12,8 +12,8 @@ import av
 from av.container import OutputContainer
 
 from vsr_deploy.video.input.demuxer import seconds
+from vsr_deploy.video.output.streams.sound_plan import SoundTarget, has_16_bits
 
-MOST_CHANNELS = 8  # FLAC's limit, and the last of the layouts below
 _LAYOUTS = {1: "mono", 2: "stereo", 3: "3.0", 4: "quad", 5: "5.0", 6: "5.1", 7: "6.1", 8: "7.1"}
 _USUAL_RATE = 48_000  # Hz: every encoder takes it
 _BITS_FOR_A_CHANNEL = 96_000  # a second
@@ -27,9 +27,9 @@ _LONGEST_SILENCE = 10.0  # seconds that are filled in: a longer gap stays a gap,
 
 
 class AudioConversion:
-    def __init__(self, stream: av.AudioStream, output: OutputContainer, encoder: str, rate: int | None = None) -> None:
+    def __init__(self, stream: av.AudioStream, output: OutputContainer, target: SoundTarget) -> None:
         self._decoder = stream.codec_context
-        self.stream = _add_stream(output, encoder, self._decoder, rate or self._decoder.sample_rate)
+        self.stream = _add_stream(output, target, self._decoder)
         self._encoder = self.stream.codec_context
         self._resampler: av.AudioResampler | None = None
         self._resampler_input: tuple[str, str, int] | None = None
@@ -106,17 +106,19 @@ class AudioConversion:
         return self._encoder.encode(frame)
 
 
-def _add_stream(output: OutputContainer, encoder: str, decoder: av.AudioCodecContext, rate: int) -> av.AudioStream:
+def _add_stream(output: OutputContainer, target: SoundTarget, decoder: av.AudioCodecContext) -> av.AudioStream:
+    encoder = target.encoder
     codec = av.Codec(encoder, "w")
+    rate = target.rate or decoder.sample_rate
     if codec.audio_rates and rate not in codec.audio_rates:
         rate = _USUAL_RATE
     stream = cast(av.AudioStream, output.add_stream(encoder, rate))
     context = stream.codec_context
-    channels = decoder.layout.nb_channels
-    has_named_layout = "channels" not in decoder.layout.name
-    context.layout = decoder.layout if has_named_layout and not codec.lossy else _LAYOUTS[channels]
+    channels = target.channels or decoder.layout.nb_channels
+    keeps_layout = "channels" not in decoder.layout.name and not codec.lossy and target.channels is None
+    context.layout = decoder.layout if keeps_layout else _LAYOUTS[channels]
     if encoder == "flac":
-        context.format = "s16" if decoder.format and decoder.format.bits <= 16 else "s32"
+        context.format = "s16" if has_16_bits(decoder) else "s32"
     elif codec.lossy:
         context.bit_rate = min(_BITS_FOR_A_CHANNEL, _MOST_BITS_A_SAMPLE * rate) * channels
     return stream

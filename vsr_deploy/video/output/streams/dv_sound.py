@@ -18,6 +18,7 @@ from vsr_deploy.video.input.demuxer import READ_PAST_END, Demuxer, seconds
 from vsr_deploy.video.metadata import dv
 from vsr_deploy.video.metadata.summary import codec_of
 from vsr_deploy.video.output.streams.audio import AudioConversion
+from vsr_deploy.video.output.streams.sound_plan import SoundTarget
 from vsr_deploy.video.source import Source
 
 _SAMPLE_BYTES = 4  # 16 bits in stereo
@@ -95,8 +96,10 @@ def _could_be_dv_sound(stream: av.AudioStream) -> bool:
 class DvSoundConversion(AudioConversion):
     """Brings a track to its highest rate. Each packet goes through `retimed` first, and then through `convert`."""
 
-    def __init__(self, stream: av.AudioStream, output: OutputContainer, encoder: str, runs: Sequence[Run]) -> None:
-        super().__init__(stream, output, encoder, max(run.rate for run in runs))
+    def __init__(
+        self, stream: av.AudioStream, output: OutputContainer, target: SoundTarget, runs: Sequence[Run]
+    ) -> None:
+        super().__init__(stream, output, target._replace(rate=target.rate or max(run.rate for run in runs)))
         self._runs = runs
         self._samples_read = 0
 

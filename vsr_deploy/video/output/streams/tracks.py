@@ -14,7 +14,8 @@ from vsr_deploy.video.output.streams.audio import AudioConversion
 from vsr_deploy.video.output.streams.dv_sound import DvSoundConversion
 from vsr_deploy.video.output.streams.picture_subtitles.canvas import reframing_of
 from vsr_deploy.video.output.streams.picture_subtitles.placement import SubtitlePlacement, place_subtitles
-from vsr_deploy.video.output.streams.stream_map import StreamPlan
+from vsr_deploy.video.output.streams.sound_plan import SoundTarget
+from vsr_deploy.video.output.streams.stream_plan import StreamPlan
 from vsr_deploy.video.output.streams.subtitles import MergingSubtitleConversion, SubtitleConversion
 from vsr_deploy.video.output.streams.window import Window
 from vsr_deploy.video.source import Source
@@ -54,10 +55,11 @@ def add_track(
 
 
 def _conversion(output: OutputContainer, stream: av.stream.Stream, encoder: str, plan: StreamPlan) -> Conversion:
+    target = SoundTarget(encoder, plan.channels, plan.rate)
     if plan.dv_runs:
-        return DvSoundConversion(cast(av.AudioStream, stream), output, encoder, plan.dv_runs)
+        return DvSoundConversion(cast(av.AudioStream, stream), output, target, plan.dv_runs)
     if stream.type == "audio":
-        return AudioConversion(cast(av.AudioStream, stream), output, encoder)
+        return AudioConversion(cast(av.AudioStream, stream), output, target)
     if encoder == "mov_text":
         return MergingSubtitleConversion(cast(SubtitleStream, stream), output, encoder)
     return SubtitleConversion(cast(SubtitleStream, stream), output, encoder)
