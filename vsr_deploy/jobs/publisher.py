@@ -15,7 +15,7 @@ from vsr_deploy.jobs.store.workspace import Workspace
 from vsr_deploy.timing import timed
 from vsr_deploy.video.input.damage import Damage
 from vsr_deploy.video.locations import Destination
-from vsr_deploy.video.output.encoder import Packet
+from vsr_deploy.video.output.encoder import Packet, with_valid_decoding_times
 from vsr_deploy.video.output.muxer import Muxer
 from vsr_deploy.video.output.y4m import write_y4m_frame, y4m_header
 
@@ -49,7 +49,7 @@ def publish(request: Request, job: Job, workspace: Workspace) -> list[Damage]:
 def _stored_packets(job: Job, workspace: Workspace, listener: Listener) -> Iterator[Packet]:
     for index in range(len(job.segments)):
         listener.progress(Progress("joining", index / len(job.segments)))
-        for packet in read_packets(workspace.piece(index)):
+        for packet in with_valid_decoding_times(read_packets(workspace.piece(index))):
             listener.check()
             yield packet
 

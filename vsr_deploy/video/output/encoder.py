@@ -2,14 +2,16 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from difflib import get_close_matches
 from fractions import Fraction
+from itertools import chain, islice
 from typing import Final, cast
 
 import av
 from av.packet import PacketSideData, packet_sidedata_type_from_literal
 from msgspec import Struct
+from msgspec.structs import replace
 
 from vsr_deploy.errors import OutputError, UsageError, VsrError
 from vsr_deploy.video.colour.pixels import FULL_RANGE, LIMITED_RANGE, SMPTE170M
@@ -21,6 +23,7 @@ from vsr_deploy.video.output.formats import BARE_CONTAINERS, CODECS, Encoding
 os.environ.setdefault("SVT_LOG", "0")  # SVT-AV1 prints to stderr itself
 _ALPHA_DATA: Final = "matroska_block_additional"
 _MOST_RATE = 240  # SVT-AV1's limit; it only guides the encoder, as each frame has its own time
+_LEAST_REORDERED = 3  # frames: a B-frame, and one on either side
 _PICTURE_FORMATS = {"gbrp": "rgb24", "gbrap": "rgba", "gbrp16le": "rgb48le", "gbrap16le": "rgba64le"}
 _FFV1_FORMATS = {"gbrp": "bgr0", "gbrap": "bgra"}
 # Options that would make the encoder expect other frames than it gets, with the way to the same end.
@@ -56,6 +59,18 @@ class Packet(Struct, array_like=True):
             extra.update(self.alpha)
             packet.set_sidedata(extra)
         return packet
+
+
+def with_valid_decoding_times(segment: Iterable[Packet]) -> Iterator[Packet]:
+    """x265 learns its delay from a segment's third frame. With fewer, its decoding times come from stale memory.
+
+    Such a segment has no frames out of order, so each can be decoded when it is shown.
+    """
+    packets = iter(segment)
+    first = list(islice(packets, _LEAST_REORDERED))
+    if len(first) < _LEAST_REORDERED:
+        first = [replace(packet, dts=packet.pts) for packet in first]
+    return chain(first, packets)
 
 
 def pixel_format(encoding: Encoding) -> str:
