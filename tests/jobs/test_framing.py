@@ -127,3 +127,20 @@ def test_what_can_t_be_framed_is_refused(arguments, words):
 def test_what_can_t_be_read_gets_an_example(arguments):
     result = cli("upscale", "in.mkv", "out.mp4", *arguments.split())
     assert result.exit_code == 2 and "is not like" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("size", "flag", "options", "is_hinted"),
+    [
+        ("720x576", "setsar=0", (), True),
+        ("352x240", "setsar=1", (), True),
+        ("352x240", "setsar=0", ("--aspect", "4:3"), False),
+        ("352x240", "setdar=4/3", (), False),
+        ("320x240", "setsar=0", (), False),
+    ],
+)
+def test_a_capture_with_no_aspect_flag_gets_a_hint(size, flag, options, is_hinted):
+    make("tape.avi", *pattern(size, seconds=0.1), "-vf", flag, "-c:v", "ffv1")
+    printed = cli("upscale", "tape.avi", "out.mkv", "--model", toy_model(), "--lossless", *options).stderr
+    assert "Wrote" in printed
+    assert ("need --aspect 4:3" in printed) == is_hinted

@@ -9,6 +9,7 @@ from vsr_deploy.jobs.plan.model import choose_model, explain_choice
 from vsr_deploy.jobs.plan.network import plan_network
 from vsr_deploy.jobs.plan.preset import complete_preset
 from vsr_deploy.jobs.plan.segments import damage_within, input_warnings, plan_segments
+from vsr_deploy.jobs.plan.sizes import aspect_hint
 from vsr_deploy.jobs.request import Request
 from vsr_deploy.jobs.store.job import FORMAT, Job
 from vsr_deploy.timing import timed
@@ -40,6 +41,7 @@ def make_plan(request: Request, analysis: Analysis) -> Plan:
     analysis, encoding = complete_preset(request, analysis, encoding)
     options = request.options
     is_default_output = not (options.preset or options.codec or options.size or options.scale)
+    hints = filter(None, [aspect_hint(analysis.source, options)])
     job = Job(
         format=FORMAT,
         fingerprint={},  # set when the job is stored
@@ -50,7 +52,7 @@ def make_plan(request: Request, analysis: Analysis) -> Plan:
         start=analysis.start,
         end=analysis.end,
         segments=segments,
-        notes=(*explain_choice(analysis, loaded), *analysis.notes, *stream_map.notes),
+        notes=(*explain_choice(analysis, loaded), *analysis.notes, *hints, *stream_map.notes),
         warnings=(
             *analysis.warnings,
             *memory_warnings,

@@ -16,6 +16,9 @@ _LARGEST_TERM = 30000  # H.264 stores each term of the ratio in 16 bits
 # A letterboxed DVD without its bars comes to ×2.83 to ×2.95 at 1080p. That is just nearer to 4 than to 2 as a ratio,
 # and not worth four times the work.
 _CROPPED_SCALE_FOR_X4 = 3
+_SD_WIDTHS = 352, 528, 544, 702, 704, 720
+# By the number of lines: NTSC and PAL, and one field of each.
+_TELEVISION_WIDTHS = dict.fromkeys((480, 486, 576), _SD_WIDTHS) | dict.fromkeys((240, 288), (352, 704, 720))
 _FULL_HD = "1080p"
 
 
@@ -48,6 +51,17 @@ class _Shown(NamedTuple):
     @property
     def shape(self) -> Fraction:
         return self.pixel_aspect * self.width / self.height
+
+
+def aspect_hint(source: Source, options: Options) -> str | None:
+    """No television had square pixels at these sizes, so the file has most likely lost its flag."""
+    has_television_size = source.width in _TELEVISION_WIDTHS.get(source.height, ())
+    if options.aspect or source.pixel_aspect != (1, 1) or not has_television_size:
+        return None
+    return (
+        f"The file doesn't say what shape its {source.width}×{source.height} picture has, so it may look stretched: "
+        "most tapes need --aspect 4:3, and widescreen ones --aspect 16:9"
+    )
 
 
 def wanted_scale(source: Source, options: Options, crop: Margins = NO_MARGINS) -> float | None:
