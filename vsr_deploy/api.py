@@ -70,7 +70,7 @@ class UpscaleOptions(FrameOptions, total=False):
     overwrite: bool
 
 
-def _options(given: Mapping[str, Any], allowed: type) -> Options:
+def checked_options(given: Mapping[str, Any], allowed: type) -> Options:
     for name in given:
         if name not in allowed.__annotations__:
             raise TypeError(f"unexpected keyword argument {name!r}")
@@ -163,7 +163,9 @@ def upscale(
     Setting `cancel`, from any thread, makes this raise `Cancelled`. The same call then goes on from the last whole
     segment. The callbacks run on the calling thread.
     """
-    return upscale_video(source, output, _options(options, UpscaleOptions), _Callbacks(on_progress, on_message, cancel))
+    return upscale_video(
+        source, output, checked_options(options, UpscaleOptions), _Callbacks(on_progress, on_message, cancel)
+    )
 
 
 def upscale_folder(
@@ -177,7 +179,7 @@ def upscale_folder(
 ) -> batch.Summary:
     """`upscale` each video under `source` to the same place under `output`. A bad file doesn't stop the rest."""
     listener = _Callbacks(on_progress, on_message, cancel)
-    return batch.upscale_folder(source, output, _options(options, UpscaleOptions), listener)
+    return batch.upscale_folder(source, output, checked_options(options, UpscaleOptions), listener)
 
 
 def upscale_frames(frames: Iterable[AnyFrame], **options: Unpack[FrameOptions]) -> Generator[AnyFrame, None, None]:
@@ -187,7 +189,7 @@ def upscale_frames(frames: Iterable[AnyFrame], **options: Unpack[FrameOptions]) 
     found, and no state crosses them. The model is loaded at once, and the frames are read as results are asked for.
     """
     require_many(frames)
-    return cast(Generator[AnyFrame, None, None], FrameStream(_options(options, FrameOptions)).run(frames))
+    return cast(Generator[AnyFrame, None, None], FrameStream(checked_options(options, FrameOptions)).run(frames))
 
 
 class Stream(LiveStream):
@@ -198,4 +200,4 @@ class Stream(LiveStream):
     """
 
     def __init__(self, *, find_cuts: bool = True, low_latency: bool = False, **options: Unpack[FrameOptions]) -> None:
-        super().__init__(_options(options, FrameOptions), find_cuts, low_latency)
+        super().__init__(checked_options(options, FrameOptions), find_cuts, low_latency)

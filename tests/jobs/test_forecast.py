@@ -80,7 +80,17 @@ def test_a_short_job_gets_no_forecast(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("minutes", "words"), [(12.4, "12 minutes"), (56, "1 h"), (118, "2 h"), (322, "5 h 20 min"), (1900, "32 hours")]
+    ("minutes", "words"),
+    [
+        (0.01, "5 seconds"),
+        (1.3, "80 seconds"),
+        (1.7, "2 minutes"),
+        (12.4, "12 minutes"),
+        (56, "1 h"),
+        (118, "2 h"),
+        (322, "5 h 20 min"),
+        (1900, "32 hours"),
+    ],
 )
 def test_durations_are_rough(minutes, words):
     assert forecast.rough_duration(60 * minutes) == words

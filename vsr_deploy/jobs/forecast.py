@@ -17,6 +17,7 @@ LONG_JOB_SECONDS = 10 * 60  # for a shorter one, the progress bar says enough
 MEASURING_SECONDS = 15  # of steady work, before its speed is trusted
 _FIRST_FRAMES = 2  # they wait for the model to compile and the decoder to start, so they don't count
 _FULL_HD_LINES = 1080
+_MOST_IN_SECONDS = 100
 
 
 class Forecast:
@@ -67,6 +68,8 @@ class Forecast:
 
 def rough_duration(seconds: float) -> str:
     """No finer than a forecast can be trusted."""
+    if seconds < _MOST_IN_SECONDS:
+        return f"{max(5 * round(seconds / 5), 5)} seconds"
     minutes = round(seconds / 60)
     if minutes < 55:
         return f"{minutes} minutes"

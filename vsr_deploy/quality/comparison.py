@@ -91,12 +91,6 @@ def _shown_pixel_aspect(source: Source) -> float:
     return 1 / aspect if source.turn.transpose else aspect
 
 
-def _in_pixels(region: Region, width: int, height: int) -> tuple[int, int, int, int]:
-    """Its width, height, left and top."""
-    left, top = round(region.left * width), round(region.top * height)
-    return round(region.right * width) - left, round(region.bottom * height) - top, left, top
-
-
 class _Frame(NamedTuple):
     planes: np.ndarray
     time: float
@@ -157,7 +151,7 @@ class _Result:
         if not found:
             return None
         planes = self.player.rgb(found[0])
-        width, height, left, top = _in_pixels(alignment.picture, planes.shape[2], planes.shape[1])
+        width, height, left, top = alignment.picture.in_pixels(planes.shape[2], planes.shape[1])
         return planes[:, top : top + height, left : left + width]
 
 
@@ -288,7 +282,7 @@ def _lined_up(number: int, name: str, player: Player, source: Player, start: flo
     alignment = align(source, player, start, report)
     crop = None
     if alignment.region != WHOLE:
-        crop = _in_pixels(alignment.region, *source.size)
+        crop = alignment.region.in_pixels(*source.size)
     key = "output" if number == 1 else f"output {number}"
     return _Result(Output(key, name, alignment, crop), player)
 

@@ -41,6 +41,12 @@ class Region(NamedTuple):
             (self.bottom - outer.top) / outer.height,
         )
 
+    def in_pixels(self, width: int, height: int) -> tuple[int, int, int, int]:
+        """Its width, height, left and top, in a picture of that size."""
+        left = round(self.left * width)
+        top = round(self.top * height)
+        return round(self.right * width) - left, round(self.bottom * height) - top, left, top
+
     def sample(self, planes: np.ndarray, width: int, height: int) -> np.ndarray:
         """This part of a plane or a stack of planes, resized with Lanczos."""
         target = _axis(self.top, self.height, height), _axis(self.left, self.width, width)

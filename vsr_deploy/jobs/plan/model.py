@@ -11,10 +11,10 @@ MODEL_FOR_WEAR = "restore"
 
 def choose_model(request: Request, analysis: Analysis) -> Loaded:
     scale = wanted_scale(analysis.source, request.options, analysis.crop)
-    return load(request.options.model, scale, analysis.source.height, request.listener.say, _shipped_model(analysis))
+    return load(request.options.model, scale, analysis.source.height, request.listener.say, shipped_choice(analysis))
 
 
-def _shipped_model(analysis: Analysis) -> str:
+def shipped_choice(analysis: Analysis) -> str:
     return DEFAULT_MODEL if analysis.wear in (None, NO_WEAR) else MODEL_FOR_WEAR
 
 
@@ -33,7 +33,7 @@ def explain_choice(analysis: Analysis, loaded: Loaded) -> tuple[str, ...]:
 
 def _engine_advice(analysis: Analysis, loaded: Loaded) -> tuple[str, ...]:
     """The newest engine is taken whatever the video looks like, and may be of a model that leaves the wear in."""
-    better = _shipped_model(analysis)
+    better = shipped_choice(analysis)
     name = loaded.upscaler.manifest.name
     if better in (DEFAULT_MODEL, name):
         return ()
