@@ -18,6 +18,7 @@ from vsr_deploy.errors import InputError
 from vsr_deploy.video.analysis.stretches import MOST_INTERLACED_LINES, sample_scan
 from vsr_deploy.video.analysis.tags import DEFAULT_RATE, LEAST_TICKS_PER_SECOND, describe, main_video
 from vsr_deploy.video.colour.pixels import pixels_of, planar, planes_of
+from vsr_deploy.video.input.animation import refuse_animated_webp
 from vsr_deploy.video.input.container import open_input
 from vsr_deploy.video.input.decoder import create_decoder, decode_picture
 from vsr_deploy.video.input.demuxer import Demuxer
@@ -38,6 +39,7 @@ def probe_file(path: Path) -> Source:
         frames = _frames(container, stream, decoder)
         first = next(frames, None)
         if first is None:
+            refuse_animated_webp(path)
             raise InputError(f"{path} has no frame that can be decoded: it is damaged, cut off or encrypted")
         tagged = describe(path, container, stream, first)
         sampler = Sampler(tagged)
@@ -53,6 +55,7 @@ def probe_sequence(folder: Path, files: Sequence[Path], rate: Fraction | None) -
         stream = main_video(container, files[0])
         first = next(_frames(container, stream, create_decoder(stream)), None)
         if first is None:
+            refuse_animated_webp(files[0])
             raise InputError(f"{files[0]} is damaged: remove or replace it")
         least_ticks = rate.numerator * _TICKS_A_FRAME_DIVISOR
         source = replace(

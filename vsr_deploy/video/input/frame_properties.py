@@ -3,7 +3,6 @@
 import ctypes
 import gc
 import re
-from contextlib import suppress
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -11,11 +10,14 @@ import av
 from av.dictionary import Dictionary
 from av.sidedata.sidedata import SideData, SideDataContainer
 
+from vsr_deploy.errors import VsrError, one_line
 from vsr_deploy.video.colour.pixels import filter_one
 from vsr_deploy.video.input.container import ffmpeg_log
 
 _SITINGS = ("left", "center", "topleft", "top", "bottomleft", "bottom")
 _MOST_PIXEL_ASPECT = 100  # and its inverse the least. Anything beyond is damage
+_FRAME_LINE = re.compile(r" cl:(?P<siting>\w+) sar:(?P<width>-?\d+)/(?P<height>-?\d+) .* i:(?P<order>[PTB]) ")
+_FREES_METADATA_TWICE = tuple(map(int, re.findall(r"\d+", av.__version__)[:2])) < (19, 1)
 
 
 class HiddenProperties(NamedTuple):
@@ -27,15 +29,17 @@ class HiddenProperties(NamedTuple):
 def side_data(frame: av.VideoFrame) -> dict[str, bytes]:
     # Not `frame.side_data`, which ties the frame into a reference cycle, so that its pixels are freed late.
     entries = SideDataContainer(frame)  # type: ignore[call-arg]
-    for entry in entries.values():
-        _disown_metadata(entry)
+    if _FREES_METADATA_TWICE:
+        for entry in entries.values():
+            _disown_metadata(entry)
     return {kind.name: bytes(data) for kind, data in entries.items()}
 
 
 def _disown_metadata(entry: SideData) -> None:
-    """PyAV 18 frees an entry's metadata, and so does the frame, which crashes. A PNG's ICC profile has some: its name.
+    """Before 19.1, PyAV frees an entry's metadata, and so does the frame, which crashes.
 
-    PyAV's wrapper of it is private, and is never freed once it has a reference too many.
+    A PNG's ICC profile has such metadata: its name. PyAV's wrapper of it is private, and is never freed once it has a
+    reference too many.
     """
     for part in gc.get_referents(entry):
         if isinstance(part, Dictionary) and len(part):
@@ -49,14 +53,33 @@ def plausible_pixel_aspect(aspect: Fraction | None) -> Fraction:
 
 
 def hidden_properties(frame: av.VideoFrame) -> HiddenProperties:
-    """PyAV exposes none of these, but the showinfo filter logs them."""
-    with ffmpeg_log(av.logging.INFO) as lines, suppress(av.FFmpegError):
-        filter_one(frame, "showinfo", "checksum=0")
-    log = "".join(text for _, _, text in lines)
-    siting = re.search(r" cl:(\w+)", log)
-    aspect = re.search(r" sar:(\d+/[1-9]\d*)", log)
+    """PyAV doesn't expose these, but the showinfo filter logs them.
+
+    A log is no stable interface. If it changes, this fails, since a guessed field order would make motion judder.
+    """
+    with ffmpeg_log(av.logging.INFO) as lines:
+        try:
+            filter_one(frame, "showinfo", "checksum=0")
+        except (av.FFmpegError, ValueError) as error:
+            raise _unreadable(f"the showinfo filter failed: {one_line(error)}") from None
+    found = _FRAME_LINE.search("".join(text for _, _, text in lines))
+    if found is None:
+        raise _unreadable("the showinfo filter's log has an unknown form")
+    if (found["order"] != "P") != frame.interlaced_frame:
+        raise _unreadable("the showinfo filter's log contradicts the frame")
+
+    pixel_aspect = None
+    if int(found["height"]):
+        pixel_aspect = Fraction(int(found["width"]), int(found["height"]))
     return HiddenProperties(
-        siting=siting[1] if siting and siting[1] in _SITINGS else None,
-        top_first=" i:B" not in log,
-        pixel_aspect=plausible_pixel_aspect(Fraction(aspect[1]) if aspect else None),
+        siting=found["siting"] if found["siting"] in _SITINGS else None,
+        top_first=found["order"] != "B",
+        pixel_aspect=plausible_pixel_aspect(pixel_aspect),
+    )
+
+
+def _unreadable(cause: str) -> VsrError:
+    return VsrError(
+        f"can't read a frame's field order and pixel aspect with PyAV {av.__version__} ({cause}): "
+        'upgrade vsr-deploy, or run `pip install "av<19.2"`'
     )
