@@ -25,6 +25,8 @@ from tests.video.recipes import (
     upscale,
     video,
 )
+from vsr_deploy.video.analysis.probe import probe_file
+from vsr_deploy.video.source import Scan
 
 MIXED = Disc([Part(FILM, 20), Part(VIDEO, 10), Part(FILM, 15), Part(PROGRESSIVE, 10), Part(VIDEO, 10, top_first=False)])
 FILM_FRAME = 1001 / 24000  # seconds
@@ -148,6 +150,39 @@ def test_a_slow_pan_does_not_hide_a_small_quick_thing(fields_a_picture, scan):
     frames = fields[::2].copy()
     frames[:, 1::2] = fields[1::2, 1::2]
     assert upscale(from_array("in.mkv", frames), "out.y4m")["scan"] == scan
+
+
+@pytest.mark.parametrize("step", [(1, 1), slow((2, 1))])
+@pytest.mark.parametrize("top_first", [True, False])
+def test_a_pan_that_combs_only_across_frames_does_not_hide_it_either(step, top_first):
+    fields = np.repeat(pan(3, 12, 144, 224, step), 2, axis=0)
+    fields[:, -16:] = 45
+    for index, field in enumerate(fields):
+        field[-16:, 4 * index : 4 * index + 16] = 230
+    frames = fields[::2].copy()
+    frames[:, top_first::2] = fields[1::2, top_first::2]
+    assert probe_file(from_array("in.mkv", frames)).scan == Scan("interlaced", top_first)
+
+
+@pytest.mark.parametrize("flag", ["prog", "tff"])
+@pytest.mark.parametrize(
+    ("gains", "columns", "step"),
+    [((1, 0.6), 96, (0, 3)), ((0, 1), 96, (1, 1)), ((1, 0.5), 48, (0, 1)), ((1, 1, 1, 0.3), 96, (0, 5))],
+    ids=["dimmed", "black", "in a window", "every fourth line"],
+)
+def test_scanlines_are_not_taken_for_combs(gains, columns, step, flag):
+    frames = pan(3, 16, 64, 96, step).astype(float)
+    frames[..., :columns] *= np.resize(gains, 64)[:, None]
+    source = from_array("in.mkv", frames, "-vf", f"setfield={flag}", "-c:v", "ffv1")
+    assert probe_file(source).scan.kind == "progressive"
+
+
+@pytest.mark.parametrize("gains", [np.resize([1, 0.95], 32), np.linspace(1, 0.2, 32)], ids=["a weak head", "a fade"])
+def test_interlaced_fields_of_unequal_brightness_are_not_taken_for_scanlines(gains):
+    fields = pan(3, 32, 64, 96, step=(0, 8)) * gains[:, None, None]
+    frames = fields[::2].copy()
+    frames[:, 1::2] = fields[1::2, 1::2]
+    assert probe_file(from_array("in.mkv", frames)).scan.kind == "interlaced"
 
 
 def test_fine_stripes_are_not_taken_for_combs():
@@ -293,6 +328,7 @@ def test_a_pipe_is_followed_as_it_changes():
     ("name", "frames"),
     [
         ("film-and-video.vob", 88),
+        ("film-video-film.ts", 82),
         ("video-stretch.vob", 84),
         ("field-order.mpg", 100),
         ("soft-pulldown.vob", 48),

@@ -28,6 +28,8 @@ _CHANCE_PER_FRAME, _CHANCE_PER_BLOCK = 4.0, 0.015  # what streaky noise reaches,
 _SHARE_OF_STRONGEST = 0.1  # a weave that is this much weaker than another is clean, however clean the third is
 _CLEAN_RATIO, _COMBED_RATIO = 0.35, 0.65  # of a weave's strength to that of the cleaner of the other two
 _NO_ORDER_RATIO, _SURE_ORDER_RATIO = 0.04, 0.25  # of the difference of the two weaves across frames to their sum
+_CLEAR_ORDER = 0.5
+_SCANLINE_SHARE = 0.35  # of a frame's comb. With more than this alike in all weaves, the comb is drawn in the picture
 
 
 @dataclass(frozen=True)
@@ -97,16 +99,18 @@ def _by_blocks(energy: np.ndarray) -> np.ndarray:
 
 
 class _Weave(NamedTuple):
-    """Energies by blocks."""
+    """By blocks."""
 
-    peak: np.ndarray
-    beside: np.ndarray  # of one frequency, so that it equals `peak` for noise
+    peak: np.ndarray  # the energy at the highest frequency
+    beside: np.ndarray  # the energy of one frequency below it, so that it equals `peak` for noise
+    top_lead: np.ndarray  # the peak's signed amplitude, by rows of blocks: positive where the top field is brighter
 
     @classmethod
     def of(cls, top: np.ndarray, bottom: np.ndarray) -> "_Weave":
-        energy = top + bottom
-        energy *= energy
-        return cls(_by_blocks(energy[:, 0]), _by_blocks(energy[:, 1:].sum(axis=1)) / 2)
+        spectrum = top + bottom
+        top_lead = _by_blocks(spectrum[:, 0]).reshape(len(spectrum), -1)
+        energy = np.square(spectrum, out=spectrum)
+        return cls(_by_blocks(energy[:, 0]), _by_blocks(energy[:, 1:].sum(axis=1)) / 2, top_lead)
 
 
 def _median(values: np.ndarray) -> float:
@@ -116,6 +120,18 @@ def _median(values: np.ndarray) -> float:
 
 def _ramp(value: float, low: float, high: float) -> float:
     return min(max((value - low) / (high - low), 0.0), 1.0)
+
+
+def _scanline_share(own: _Weave, others: Iterable[_Weave], moves: np.ndarray) -> float:
+    """The share of the comb in the moving blocks that scanlines explain, such as those of an emulator's CRT filter.
+
+    Along a row, scanlines make the same field the brighter one in every weave. The combs of motion change their sign
+    from one edge to the next, and those of a fade from one weave to the next.
+    """
+    row_leads = np.array([(weave.top_lead * moves.reshape(own.top_lead.shape)).sum(axis=1) for weave in (own, *others)])
+    top_brighter = np.maximum(row_leads.min(axis=0), 0)
+    bottom_brighter = np.maximum(-row_leads.max(axis=0), 0)
+    return float((top_brighter + bottom_brighter).sum() / (np.sqrt(own.peak[moves]).sum() + 1))
 
 
 def _compare(before: Fields, own_before: _Weave, now: Fields, own_now: _Weave) -> tuple[float, Combing]:
@@ -136,6 +152,9 @@ def _compare(before: Fields, own_before: _Weave, now: Fields, own_now: _Weave) -
     new_top = strength(with_new_top)
     new_bottom = strength(with_new_bottom)
     chance = (_CHANCE_PER_FRAME + _CHANCE_PER_BLOCK * len(change)) * math.sqrt(floor)
+    other_weaves = own_before, with_new_top, with_new_bottom
+    if own > _CLEAN_RATIO * chance and _scanline_share(own_now, other_weaves, ceiling > floor) > _SCANLINE_SHARE:
+        return 0.0, Combing(new_top=1.0, new_bottom=1.0)  # as for any progressive frame that moves
 
     def sureness(weave: float, *others: float) -> float:
         reference = min(others) + _SHARE_OF_STRONGEST * max(others) + chance
@@ -149,9 +168,9 @@ def _compare(before: Fields, own_before: _Weave, now: Fields, own_now: _Weave) -
         new_bottom=sureness(new_bottom, own, new_top),
         order=order,
     )
-    if abs(order) == 1 and max(combing.own, min(combing.new_top, combing.new_bottom)) < 1:
-        # A slow pan combs all over, but only in the weave of the fields furthest apart. That drowns a small quick
-        # thing, which shows by bold combs that are alike in the other two weaves.
+    if abs(order) > _CLEAR_ORDER and combing.own < 1:
+        # A slow pan combs faintly all over, and more in the weaves across frames than in the frame's own. That drowns
+        # a small quick thing, which shows by bold combs that are alike in the two weaves of neighbouring fields.
         bold = _BOLD_ENERGY + _BOLD_FACTOR * floor
         nearer = with_new_top if order > 0 else with_new_bottom
         weaker, stronger = sorted((strength(own_now, bold), strength(nearer, bold)))
