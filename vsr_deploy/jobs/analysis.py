@@ -11,13 +11,15 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from vsr_deploy.errors import UsageError
-from vsr_deploy.jobs.framing import settle_framing
+from vsr_deploy.jobs.framing import Framing, cut_off_warnings, settle_framing
 from vsr_deploy.jobs.listener import Progress
 from vsr_deploy.jobs.request import Request
+from vsr_deploy.video.analysis.borders import BorderWatch
+from vsr_deploy.video.analysis.highlights import HighlightWatch
 from vsr_deploy.video.analysis.probe import probe_file, probe_sequence
 from vsr_deploy.video.analysis.scan_type import describe_scan, describe_shapes, main_scan, stated_rate
 from vsr_deploy.video.analysis.timeline import Excerpt, find_timeline, live_timeline
-from vsr_deploy.video.analysis.wear import find_wear
+from vsr_deploy.video.analysis.wear import NO_WEAR, find_wear
 from vsr_deploy.video.colour.margins import NO_MARGINS, Margins
 from vsr_deploy.video.input.dvd import first_part, information_file, missing_part, title_parts
 from vsr_deploy.video.input.packet_index import Survey, survey
@@ -28,6 +30,7 @@ from vsr_deploy.video.timeline import Timeline
 logger = logging.getLogger(__name__)
 
 _SURVEY_SHARE = 0.1  # of the time that reading through takes: listing the packets, before they are decoded
+_DEPTH_OF_FLOATS = 16  # floating-point samples are read as integers of this many bits
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,7 @@ class Analysis:
     crop: Margins = NO_MARGINS  # of the frame as it is stored
     warnings: tuple[str, ...] = ()
     wear: str | None = None  # measured only where no model is named
+    framing: Framing | None = None  # how the crop was found
 
     @property
     def timeline(self) -> Timeline:
@@ -52,7 +56,7 @@ class Analysis:
 def analyse(request: Request, pipe: Pipe | None) -> Analysis:
     options = request.options
     source = _probe(request, pipe)
-    framing = settle_framing(source, request.origin, options)
+    framing = settle_framing(source, request.origin, options, request.listener.check)
     source = framing.source
     _log(source)
 
@@ -62,7 +66,11 @@ def analyse(request: Request, pipe: Pipe | None) -> Analysis:
     wear = None
     if options.model.model is None:
         wear = find_wear(source, pipe.first_frames() if pipe else None)
-    return Analysis(source, start, end, notes, crop=framing.crop, warnings=_title_warnings(source), wear=wear)
+    if wear == NO_WEAR and pipe and pipe.is_blank_so_far:
+        wear = None
+        notes += ("The pipe's start is blank, so the model can't be chosen by its pictures (--model names one)",)
+    warnings = _title_warnings(source)
+    return Analysis(source, start, end, notes, crop=framing.crop, warnings=warnings, wear=wear, framing=framing)
 
 
 def read_through(request: Request, analysis: Analysis) -> Analysis:
@@ -81,8 +89,19 @@ def read_through(request: Request, analysis: Analysis) -> Analysis:
         report(_SURVEY_SHARE + share * (1 - _SURVEY_SHARE))
 
     found = survey(source, analysis.end, lambda share: report(share * _SURVEY_SHARE))
-    timeline = find_timeline(source, found, excerpt(request, analysis), deinterlace, both_fields, report_decoded)
-    return _with_timeline(request, dataclasses.replace(analysis, survey=found), timeline)
+    framing = analysis.framing
+    borders = BorderWatch(framing.borders) if framing and framing.borders else None
+    highlights = HighlightWatch() if source.pixels.depth == _DEPTH_OF_FLOATS else None
+    watchers = [watch.see for watch in (borders, highlights) if watch]
+    wanted = excerpt(request, analysis)
+    timeline = find_timeline(source, found, wanted, deinterlace, both_fields, report_decoded, watchers)
+
+    warnings = list(analysis.warnings)
+    if framing and borders:
+        warnings += cut_off_warnings(framing, borders)
+    if highlights:
+        warnings += highlights.warnings()
+    return _with_timeline(request, dataclasses.replace(analysis, survey=found, warnings=tuple(warnings)), timeline)
 
 
 def excerpt(request: Request, analysis: Analysis) -> Excerpt:

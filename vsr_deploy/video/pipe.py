@@ -1,6 +1,7 @@
 """Y4M from a pipe, which can be read only once."""
 
 import os
+import zlib
 from collections import deque
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager
@@ -8,13 +9,22 @@ from itertools import chain, islice
 from pathlib import Path
 
 import av
+import numpy as np
 
 from vsr_deploy.errors import InputError
 from vsr_deploy.video.analysis.probe import FIRST_RUN, Sampler
+from vsr_deploy.video.analysis.sampling import luma_levels
 from vsr_deploy.video.analysis.tags import describe, main_video
 from vsr_deploy.video.input.damage import Damage
 from vsr_deploy.video.input.decoder import Decoder, create_decoder
 from vsr_deploy.video.input.demuxer import Demuxer, seconds
+
+# A blank leader tells nothing of the video, so the probe reads on past it, within these limits.
+_MOST_LEADER_SECONDS = 60
+_MOST_LEADER_BYTES = 128 * 2**20  # as it is held: compressed
+_BLANK_CELLS = 16  # to a side. A blank frame's cells have nearly one brightness, however noisy their pixels are
+_CELL_SAMPLES = 8  # to a cell's side
+_BLANK_LEVELS = 24  # of 255, between the darkest cell and the brightest
 
 
 class _CountedReader:
@@ -28,6 +38,41 @@ class _CountedReader:
         return data
 
 
+class _Leader:
+    """The blank frames at the start, held compressed."""
+
+    def __init__(self) -> None:
+        self._packets: deque[tuple[av.Packet, bytes]] = deque()  # each with its times, but without its data
+        self.bytes_held = 0
+
+    def add(self, packet: av.Packet) -> None:
+        data = zlib.compress(memoryview(packet), level=1)
+        self._packets.append((_with_data(packet, b""), data))
+        self.bytes_held += len(data)
+
+    def take_packets(self) -> Iterator[av.Packet]:
+        while self._packets:
+            packet, data = self._packets.popleft()
+            yield _with_data(packet, zlib.decompress(data))
+
+
+def _with_data(packet: av.Packet, data: bytes) -> av.Packet:
+    copy = av.Packet(data)
+    copy.stream = packet.stream
+    copy.time_base = packet.time_base
+    copy.pts = packet.pts
+    copy.dts = packet.dts
+    copy.duration = packet.duration
+    copy.is_keyframe = packet.is_keyframe
+    return copy
+
+
+def _is_blank(frame: av.VideoFrame) -> bool:
+    side = _BLANK_CELLS * _CELL_SAMPLES
+    samples = luma_levels(frame, side, side).reshape(_BLANK_CELLS, _CELL_SAMPLES, _BLANK_CELLS, _CELL_SAMPLES)
+    return bool(np.ptp(samples.mean(axis=(1, 3))) < _BLANK_LEVELS)
+
+
 class Pipe:
     """The frames that the probe looks at are kept for the job."""
 
@@ -36,15 +81,29 @@ class Pipe:
         self._reader = reader
         self._packets = iter(Demuxer(container))
         self._probed = deque(islice(self._packets, FIRST_RUN))
+        self._leader = _Leader()
+        self._read_past_leader()
         frames = self.first_frames()
         if not frames:
             raise InputError(f"{name} holds no frames")
         sampler = Sampler(describe(Path(name), container, self._stream, frames[0]))
         sampler.add_run(frames)
         self.source = sampler.source()
+        self.is_blank_so_far = all(map(_is_blank, frames))
+
+    def _read_past_leader(self) -> None:
+        decoder = create_decoder(self._stream)
+        while self._probed and all(map(_is_blank, decoder.decode(self._probed[0]))):
+            if seconds(self._probed[0]) > _MOST_LEADER_SECONDS or self._leader.bytes_held > _MOST_LEADER_BYTES:
+                return
+            packet = next(self._packets, None)
+            if packet is None:
+                return
+            self._leader.add(self._probed.popleft())
+            self._probed.append(packet)
 
     def first_frames(self) -> list[av.VideoFrame]:
-        """Those that are kept. They are there until the job reads `frames`."""
+        """Those that follow any blank leader. They are there until the job reads `frames`."""
         decoder = create_decoder(self._stream)
         return [frame for packet in self._probed for frame in decoder.decode(packet)]
 
@@ -53,7 +112,7 @@ class Pipe:
 
     def _all_packets(self, damage: list[Damage]) -> Iterator[av.Packet]:
         probed = (self._probed.popleft() for _ in range(len(self._probed)))  # so that each is freed
-        for packet in chain(probed, self._packets):
+        for packet in chain(self._leader.take_packets(), probed, self._packets):
             yield packet
         whole_bytes = (packet.pos or 0) + packet.size
         if whole_bytes < self._reader.bytes_read:  # FFmpeg takes part of a frame for a plain end

@@ -7,8 +7,10 @@ from os import fsdecode
 from typing import cast
 
 import av
+import numpy as np
 from av.container import InputContainer
 
+from vsr_deploy.video.colour.pixels import pixels_of, planar, planes_of
 from vsr_deploy.video.input.container import open_input
 from vsr_deploy.video.input.decoder import create_decoder, decode_picture
 from vsr_deploy.video.input.demuxer import Demuxer
@@ -44,6 +46,18 @@ def first_frames(source: Source, count: int) -> Iterator[av.VideoFrame]:
         return
     with open_input(source.file) as container:
         yield from islice(_frames(container, source), count)
+
+
+def luma_levels(frame: av.VideoFrame, width: int, height: int) -> np.ndarray:
+    """At that size, with black at 0 and white at 255. Of RGB it is the brightest plane."""
+    pixels = pixels_of(frame, None)
+    planes = planes_of(planar(frame, pixels), pixels.depth)
+    plane = np.max(planes[:3], axis=0) if pixels.family == "rgb" else planes[0]
+    rows = np.arange(height) * frame.height // height
+    columns = np.arange(width) * frame.width // width
+    black, span = pixels.luma_codes()
+    levels = (plane[rows][:, columns].astype(np.float32) - black) * (255 / span)
+    return levels.clip(0, 255).round().astype(np.uint8)
 
 
 def _runs_of_pictures(source: Source, count: int, length: int) -> Iterator[list[av.VideoFrame]]:

@@ -2,7 +2,7 @@
 
 import logging
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import closing
 from dataclasses import dataclass
@@ -44,23 +44,23 @@ def find_timeline(
     deinterlace: Deinterlace = "auto",
     both_fields: bool = True,
     report: Callable[[float], None] = lambda share: None,
+    watchers: Sequence[Callable[[av.VideoFrame], None]] = (),
 ) -> Timeline:
-    """`report` gets the share that is done, and may raise to stop the pass."""
+    """`report` gets the share that is done, and may raise to stop the pass. Each watcher is shown every frame."""
     shapes = _Shapes(source)
     ancillary = AncillaryFinder()
     stretches: list[Stretch] = []
-    # Numbered pictures are slow to decode, and seldom hold fields. There the first few speak for all.
+    # Numbered pictures seldom hold fields. There the first few speak for all.
     is_plain_sequence = source.pictures and stretch_by_samples(source, deinterlace).kind == "progressive"
     if len(survey.times):
-        keyframes_only = deinterlace == "off"
+        keyframes_only = deinterlace == "off" and not watchers
         frames = ancillary.noted_in(_decoded(source, survey, excerpt, keyframes_only, report, ancillary.see_packet))
-        if is_plain_sequence:
-            next(frames, None)
-        elif keyframes_only:
-            for _ in shapes.noted_in(frames):
+        frames = _watched(shapes.noted_in(frames), watchers)
+        if is_plain_sequence or deinterlace == "off":
+            for _ in frames:
                 pass
         else:
-            stretches = find_stretches(shapes.noted_in(frames), source, deinterlace)
+            stretches = find_stretches(frames, source, deinterlace)
     if not stretches:
         stretches = [Stretch(0, source.frame_ticks, frames=len(survey.times))]
     _log(stretches, source)
@@ -81,6 +81,15 @@ def live_timeline(source: Source, deinterlace: Deinterlace, both_fields: bool) -
         both_fields=both_fields,
         live=None if deinterlace == "off" else deinterlace,
     )
+
+
+def _watched(
+    frames: Iterable[av.VideoFrame], watchers: Sequence[Callable[[av.VideoFrame], None]]
+) -> Iterator[av.VideoFrame]:
+    for frame in frames:
+        for watcher in watchers:
+            watcher(frame)
+        yield frame
 
 
 def _decoded(

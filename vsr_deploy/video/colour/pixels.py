@@ -40,6 +40,8 @@ _RED_AND_BLUE = {  # their weights in luma
 # Luma samples to one of chroma, across and down.
 SUBSAMPLING = {"444": (1, 1), "422": (2, 1), "440": (1, 2), "420": (2, 2), "411": (4, 1), "410": (4, 4)}
 _PLANAR_DEPTHS = (8, 9, 10, 12, 14, 16)  # bits: those that FFmpeg has planar formats for
+# By the ends of FFmpeg's names for pixel formats.
+_FLOAT_TYPES = {"f16le": "<f2", "f16be": ">f2", "f32le": "<f4", "f32be": ">f4"}
 
 
 class Pixels(Struct, frozen=True):
@@ -168,11 +170,28 @@ def planes_of(frame: av.VideoFrame, depth: int) -> list[np.ndarray]:
     ]
 
 
+def float_planes(frame: av.VideoFrame) -> list[np.ndarray]:
+    """The samples of a floating-point frame as they are stored, with none clipped. Empty for any other frame."""
+    float_type = _FLOAT_TYPES.get(frame.format.name[-5:])
+    if float_type is None:
+        return []
+    kind = np.dtype(float_type)
+    planes = []
+    for index, plane in enumerate(filter_one(frame, "copy").planes):  # a copy is never stored bottom-up
+        components = sum(component.plane == index for component in frame.format.components)
+        shape = plane.height, plane.width * components
+        planes.append(np.ndarray(shape, kind, memoryview(plane), strides=(plane.line_size, kind.itemsize)))
+    return planes
+
+
 def planar(frame: av.VideoFrame, pixels: Pixels) -> av.VideoFrame:
     """The same samples, unpacked if need be."""
     if frame.format.name.replace("yuvj", "yuv") == pixels.planar_name:
         is_bottom_up = any(plane.line_size < 0 for plane in frame.planes)
         return filter_one(frame, "copy") if is_bottom_up else frame
+    if pixels.family == "gray" and (floats := float_planes(frame)):  # the scaler takes these for limited range
+        levels = np.nan_to_num(floats[0].astype(np.float32)).clip(0, 1) * pixels.most
+        return av.VideoFrame.from_ndarray(levels.round().astype(np.uint16), pixels.planar_name)
     exact = av.video.reformatter.Interpolation.POINT | av.video.reformatter.Interpolation.ACCURATE_RND
     if frame.format.has_palette:
         frame = frame.reformat(format="rgba", threads=1)
