@@ -1,10 +1,11 @@
-"""The host's own CPU time for a frame of `general`, 960×540 to 4K on TensorRT, beside that of release 0.1.0.
+"""The host's own CPU time for a frame of `general`, 960×540 to 4K on TensorRT, beside that of release 0.2.0.
 
     python benchmarks/gpu_host_work.py
 
 It needs the [tensorrt-rtx] extra, Git and no GPU. The driver and TensorRT's runtime are replaced by ones that return at
-once, so what is timed is all the project's own work between the decoder and the encoder: colour, copies, the NaN guard
-and the scheduler. What a real driver spends on a launch is in neither figure. Both sides run untiled, and take turns.
+once, so what is timed is all the project's own work between the decoder and the encoder: colour, scene cuts, copies,
+the NaN guard and the scheduler. What a real driver spends on a launch is in neither figure. Both sides run untiled, and
+take turns.
 """
 
 import argparse
@@ -26,11 +27,21 @@ from types import SimpleNamespace
 import av
 import numpy as np
 
+from vsr_deploy.backends import create_backend, tensorrt_backend
+from vsr_deploy.backends.nvidia import gpu
+from vsr_deploy.engines.builder import cached_engine
+from vsr_deploy.inference.upscaler import Upscaler
+from vsr_deploy.video.analysis.scene_cuts import mark_cuts
+from vsr_deploy.video.colour.pixels import Pixels
+from vsr_deploy.video.converter import Converter
+from vsr_deploy.video.source import Source, Turn
+from vsr_deploy.weights import shipped_bundle
+
 ROOT = Path(__file__).resolve().parent.parent
-RELEASE = "96c2735"
+RELEASE = "737adb9"
 SIZE = 960, 540
 SCALE = 4
-FRAMES = 24  # one chunk
+FRAMES = 96  # four chunks
 
 
 class Anything:
@@ -99,26 +110,11 @@ def graph_code(graph):
     return json.dumps(tensors).encode()
 
 
-def either(*names):
-    """The first of these modules of the package that this version has."""
-    return import_module(
-        next(f"vsr_deploy.{name}" for name in names if (Path("vsr_deploy") / f"{name.replace('.', '/')}.py").exists())
-    )
-
-
 def idle_upscaler():
     import tensorrt_rtx as trt
 
-    from vsr_deploy.backends import create_backend, tensorrt_backend
-    from vsr_deploy.backends.nvidia import gpu
-    from vsr_deploy.weights import shipped_bundle
-
     bundle = shipped_bundle("general", SCALE)
     manifest = bundle.manifest
-
-    def compile_as_released(program, folder, *_):
-        for stage in manifest.stages:
-            (folder / f"{stage.name}.engine").write_bytes(stage_code(manifest, stage.name))
 
     def compile_graphs(sources, owner, *_):
         if owner == manifest.name:
@@ -127,66 +123,64 @@ def idle_upscaler():
 
     gpu.load_driver = IdleDriver
     trt.Runtime = lambda logger: SimpleNamespace(deserialize_cuda_engine=lambda code: IdleEngine(code, trt))
-    tensorrt_backend.compile_stages = compile_as_released
     tensorrt_backend.compile_graphs = compile_graphs
     backend = create_backend("tensorrt")
-    program = either("engines.builder", "exporting.building").cached_engine(bundle, backend, "fp32", SIZE, lambda: None)
-    return either("inference.upscaler", "upscaler").Upscaler(program, backend)
+    return Upscaler(cached_engine(bundle, backend, "fp32", SIZE, lambda: None), backend)
 
 
-def seconds_a_frame():
+def as_released(upscaler, converter, pictures):
+    from vsr_deploy.inference import pictures as released
+
+    released._passes_check = lambda *_: True  # it is made once, and an idle GPU would fail it
+    waiting = deque()
+
+    def inputs():
+        for picture, _ in mark_cuts(pictures, lambda picture: picture.planes):
+            waiting.append(picture)
+            yield picture
+
+    for result in released.upscale_pictures(upscaler, converter, inputs()):
+        converter.join(waiting.popleft(), result)
+
+
+def as_now(upscaler, converter, pictures):
+    from vsr_deploy.inference.gpu import colour_check
+    from vsr_deploy.inference.stream import Stream
+
+    colour_check._difference_from_host = lambda *_: None
+    for upscaled in Stream(upscaler, upscaler.settings).run(mark_cuts(pictures)):
+        upscaled.frame()
+
+
+def seconds_a_frame(side):
     """Runs in the root of one version."""
     upscaler = idle_upscaler()
-    converting = either("video.converter", "video.converting")
-    pixels = either("video.colour.pixels", "video.pixels").Pixels("yuv", 8, "420")
-    source = SimpleNamespace(pixels=pixels, siting=None)
-    arguments = source, "y", pixels, SCALE * SIZE[0], SCALE * SIZE[1], converting.Turn()
-    if (Path("vsr_deploy") / "inference/pictures.py").exists():
-        pictures_module = import_module("vsr_deploy.inference.pictures")
-        pictures_module._passes_check = lambda *_: True  # it is made once, and an idle GPU would fail it
-        converter = converting.Converter(*arguments, for_gpu=True)
-
-        def upscale(pictures):
-            return pictures_module.upscale_pictures(upscaler, converter, pictures)
-    else:
-        converter = converting.Converter(*arguments)
-
-        def upscale(pictures):
-            return upscaler.upscale_shot(picture.take_planes() for picture in pictures)
-
+    pixels = Pixels("yuv", 8, "420")
+    source = Source(b"", 0, *SIZE, pixels, (25, 1), 1000)
+    converter = Converter(source, "y", pixels, SCALE * SIZE[0], SCALE * SIZE[1], Turn(), for_gpu=True)
     noise = np.random.default_rng(0).integers(16, 236, (SIZE[1] * 3 // 2, SIZE[0]), np.uint8)
     decoded = av.VideoFrame.from_ndarray(noise, "yuv420p")
-
-    def shot(frames):
-        waiting = deque()
-
-        def pictures():
-            for _ in range(frames):
-                waiting.append(converter.split(decoded))
-                yield waiting[-1]
-
-        for result in upscale(pictures()):
-            converter.join(waiting.popleft(), result)
-
-    shot(3)
-    started = time.process_time()
-    shot(FRAMES)
+    upscale = {"released": as_released, "now": as_now}[side]
+    for _ in range(2):  # the first round fills the pools of memory
+        started = time.process_time()
+        upscale(upscaler, converter, (converter.split(decoded) for _ in range(FRAMES)))
     return (time.process_time() - started) / FRAMES
 
 
-def measure(root, cache):
-    environment = os.environ | {"PYTHONPATH": str(root), "VSR_DEPLOY_CACHE": cache, "OPENBLAS_NUM_THREADS": "1"}
-    command = sys.executable, Path(__file__).resolve(), "--one"
+def measure(side, root, caches):
+    environment = os.environ | {"PYTHONPATH": str(root), "VSR_DEPLOY_CACHE": f"{caches}/{side}"}
+    environment["OPENBLAS_NUM_THREADS"] = "1"
+    command = sys.executable, Path(__file__).resolve(), "--side", side
     return float(subprocess.run(command, cwd=root, env=environment, check=True, stdout=subprocess.PIPE).stdout)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--one", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument("--side", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
-    if arguments.one:
-        print(seconds_a_frame())
+    if arguments.side:
+        print(seconds_a_frame(arguments.side))
         return
     if not find_spec("tensorrt_rtx"):
         parser.error("the [tensorrt-rtx] extra is not installed")
@@ -194,9 +188,9 @@ def main():
     with tempfile.TemporaryDirectory() as released, tempfile.TemporaryDirectory() as cache:
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(released, filter="data")
-        rounds = [(measure(released, f"{cache}/old"), measure(ROOT, f"{cache}/new")) for _ in range(arguments.rounds)]
+        rounds = [(measure("released", released, cache), measure("now", ROOT, cache)) for _ in range(arguments.rounds)]
     before, now = (1000 * statistics.median(side) for side in zip(*rounds, strict=True))
-    print(f"release 0.1.0: {before:.1f} ms a frame; now: {now:.1f} ms, which is {now / before:.2f} of it")
+    print(f"release 0.2.0: {before:.1f} ms a frame; now: {now:.1f} ms, which is {now / before:.2f} of it")
 
 
 if __name__ == "__main__":
