@@ -59,16 +59,17 @@ class IdleDriver:
         self._real = import_module("cuda.bindings.driver")
         self._pinned = []
 
-    def _result(self, name, arguments):
-        if name == "cuMemAllocHost":
-            self._pinned.append(np.full(arguments[0], 0, np.uint8))
-            return self._pinned[-1].ctypes.data
-        return {"cuDeviceGetName": b"idle", "cuDeviceGetAttribute": 8, "cuDriverGetVersion": 99000}.get(name, 1)
+    def cuMemAllocHost(self, size):
+        self._pinned.append(np.full(size, 0, np.uint8))
+        return self._real.CUresult.CUDA_SUCCESS, self._pinned[-1].ctypes.data
 
     def __getattr__(self, name):
-        if not name.startswith("cu"):
-            return getattr(self._real, name)
-        return lambda *arguments: (self._real.CUresult.CUDA_SUCCESS, self._result(name, arguments))
+        """Each name is looked up once, so that the driver's own time doesn't count."""
+        success = self._real.CUresult.CUDA_SUCCESS
+        result = {"cuDeviceGetName": b"idle", "cuDeviceGetAttribute": 8, "cuDriverGetVersion": 99000}.get(name, 1)
+        found = (lambda *_: (success, result)) if name.startswith("cu") else getattr(self._real, name)
+        setattr(self, name, found)
+        return found
 
 
 class IdleEngine(Anything):
@@ -149,7 +150,7 @@ def as_now(upscaler, converter, pictures):
 
     colour_check._difference_from_host = lambda *_: None
     for upscaled in Stream(upscaler, upscaler.settings).run(mark_cuts(pictures)):
-        upscaled.frame()
+        upscaled.frame_to_read()
 
 
 def seconds_a_frame(side):

@@ -4,7 +4,9 @@ Each stream has a vector clock, so an access with no ordering after an earlier o
 Work is done as late as CUDA allows, when the host waits for it, so touching pinned memory too early shows as well.
 """
 
+import ctypes
 import inspect
+import mmap
 import re
 import threading
 from collections import Counter
@@ -272,12 +274,12 @@ class Driver:
         require(all(self.host[stream] >= tick for stream, tick in uses), "use after free: work is still in flight")
         self.free_memory += self.blocks.pop(int(pointer)).data.size
 
-    def _cuMemAllocHost(self, size):
-        memory = np.zeros(size, np.uint8)
-        self.pinned[memory.ctypes.data] = memory
-        return memory.ctypes.data
+    def _cuMemHostRegister(self, pointer, size, flags):
+        require(pointer % mmap.PAGESIZE == 0, "pinned memory shares a page with other memory")
+        require(pointer not in self.pinned, "the memory is pinned already")
+        self.pinned[pointer] = np.ctypeslib.as_array((ctypes.c_uint8 * size).from_address(pointer))
 
-    def _cuMemFreeHost(self, pointer):
+    def _cuMemHostUnregister(self, pointer):
         self._live(self.pinned, pointer)
         require(not self.pending, "use after free: work is still in flight")
         del self.pinned[pointer]

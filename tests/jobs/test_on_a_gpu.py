@@ -6,11 +6,13 @@ import pytest
 from tests.backends import doubles, toys
 from tests.runtime.image_models import onnx_files
 from tests.support import cli_json, ffmpeg, refusal
+from vsr_deploy import upscale_frames
 from vsr_deploy.backends.nvidia.memory import DeviceMemory
 from vsr_deploy.engines import verification
 from vsr_deploy.errors import OutputError
 from vsr_deploy.inference.gpu import colour_check, recovery
 from vsr_deploy.jobs.plan import encoding
+from vsr_deploy.video.converter import Converter
 
 MEGABYTE = 10**6
 ON_THE_GPU = "--device", "cuda", "--precision", "fp32"
@@ -101,17 +103,29 @@ def test_a_small_card_gets_a_plan_that_fits_it(dry_card, frames):
         ("yuv420p", np.uint8, ("--strength", 0.3)),
     ],
 )
-def test_only_codes_cross_the_bus_and_the_frames_are_the_cpus(driver, pixel_format, dtype, options):
+def test_only_codes_cross_the_bus_and_the_frames_are_the_cpus(driver, monkeypatch, pixel_format, dtype, options):
     toys.bundle(toys.plain())
     clip("96x64", 4, pixel_format)
     upscale_toy("cpu.mkv", "--precision", "fp32", *options)
     upscale_toy("first.mkv", *ON_THE_GPU, *options)  # with the checks before a first use
     driver.log.clear()
+    monkeypatch.delattr(Converter, "for_network")  # so the host can make no float planes
     assert upscale_toy("gpu.mkv", *ON_THE_GPU, *options)["warnings"] == []
     assert largest_difference("gpu.mkv", "cpu.mkv", dtype) <= 1
     input_bytes = len(ffmpeg("-i", "in.mkv", "-f", "rawvideo", "-"))
     assert driver.bytes_up() == input_bytes
     assert driver.bytes_down() < 4.01 * input_bytes
+
+
+def test_arrays_go_up_as_codes_too(driver):
+    toys.bundle(toys.plain())
+    frames = np.random.default_rng(0).integers(0, 256, (3, 32, 48, 3), np.uint8)
+    on_cpu, on_gpu = (
+        np.array(list(upscale_frames(frames, model="toy", device=device, precision="fp32")), int)
+        for device in ("cpu", "cuda")
+    )
+    assert np.abs(on_gpu - on_cpu).max() <= 1
+    assert sizes_sent_up(driver)[-3:] == [frames[0].nbytes] * 3
 
 
 def test_an_image_model_gets_codes_too_and_only_the_new_frames(driver):

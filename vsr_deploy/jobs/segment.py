@@ -144,7 +144,7 @@ def _writer(job: Job, write: WritePacket, watch: Stopwatch) -> Iterator[Callable
 
         def convert(upscaled: Upscaled) -> None:
             with watch.measure("colour conversion"):
-                frame = upscaled.frame()
+                frame = upscaled.frame_to_read()
             queue_for_encoder(frame)
 
         with work_behind("convert", convert, WRITE_BEHIND) as queue_for_converter:

@@ -32,6 +32,8 @@ from vsr_deploy.video.colour.pixels import (
 from vsr_deploy.video.colour.resampler import Axes, Axis, bands, even_axes, resample
 from vsr_deploy.video.source import Source, Turn
 
+_ROW_ALIGNMENT = 16  # bytes
+
 
 class _Target(NamedTuple):
     """A plane of the output."""
@@ -186,6 +188,24 @@ class Upscaled(NamedTuple):
         """The output's frame. The host's share of the conversion is done here, so any thread can take it on."""
         return self.picture.converter.join(self.picture, self.result)
 
+    def frame_to_read(self) -> av.VideoFrame:
+        """As `frame`, for an encoder, which changes no pixel. So a GPU's samples need not be copied."""
+        picture, result = self
+        converter = picture.converter
+        has_more = any(converter.padding) or picture.widening != 1 or picture.captioned is not None
+        if has_more or isinstance(result, np.ndarray) or not _suits_an_encoder(result):
+            return self.frame()
+        frame = av.VideoFrame.from_dlpack(tuple(result), converter.output.planar_name)
+        frame.pts = picture.time
+        frame.duration = picture.duration
+        return frame
+
+
+def _suits_an_encoder(samples: Samples) -> bool:
+    """FFmpeg's vector code expects each row to be aligned, and PyAV takes only even sides."""
+    is_aligned = all((plane.ctypes.data | plane.strides[0]) % _ROW_ALIGNMENT == 0 for plane in samples)
+    return is_aligned and len(samples[0]) % 2 == 0
+
 
 def _mixed(matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:
     """A colour matrix, applied to each pixel."""
@@ -283,9 +303,7 @@ class Converter:
         return Picture(0, 0, self, _evenly(planes), self.source.pixels, floats=planes)
 
     def _leaves_to_gpu(self, pixels: Pixels) -> bool:
-        if not self.for_gpu or pixels.family != "yuv" or self.output.family != "yuv" or self.output.alpha:
-            return False
-        return self.model_planes == "rgb" or np.array_equal(from_rgb(pixels.matrix), from_rgb(self.output.matrix))
+        return self.for_gpu and "gray" not in (pixels.family, self.output.family) and not self.output.alpha
 
     def conversion(self, picture: Picture) -> Conversion | None:
         """What `split` and `join` do to this picture, for a GPU to do in their place. None if it can't."""
@@ -297,9 +315,11 @@ class Converter:
         box = self if picture.widening == 1 else self._boxed(picture.widening)
         output_luma = PlaneFormat(even_axes(box.height, box.width), *output.luma_codes())
         output_chroma = PlaneFormat(output.chroma_axes(box.height, box.width), *output.chroma_codes())
+        if output.family == "rgb":
+            output_luma = output_chroma = PlaneFormat(output_luma.axes, 0, output.most)
         return Conversion(
-            source=YuvFormat(luma.format, cb.format, pixels.depth, pixels.matrix),
-            target=YuvFormat(output_luma, output_chroma, output.depth, output.matrix),
+            source=YuvFormat(luma.format, cb.format, pixels.depth, pixels.matrix, pixels.family == "rgb"),
+            target=YuvFormat(output_luma, output_chroma, output.depth, output.matrix, output.family == "rgb"),
             dithers=self._dithers,
         )
 

@@ -10,7 +10,7 @@ from tests.backends import toys
 from tests.backends.driver_double import Violation
 from vsr_deploy.backends import create_backend
 from vsr_deploy.backends.nvidia import replay
-from vsr_deploy.backends.nvidia.memory import DeviceMemory
+from vsr_deploy.backends.nvidia.memory import MOST_LENT, DeviceMemory
 from vsr_deploy.engines.builder import cached_engine
 from vsr_deploy.errors import BackendError
 from vsr_deploy.inference.scheduler import Chunking
@@ -40,7 +40,7 @@ def test_only_frames_and_pixels_cross_the_bus_and_memory_is_pooled(driver):
     assert [call[2] for call in driver.calls("cuMemcpyHtoDAsync")] == [4 * HEIGHT * WIDTH] * 40
     assert [call[2] for call in driver.calls("cuMemcpyDtoHAsync")] == [4 * 16 * HEIGHT * WIDTH] * 40
     assert driver.calls("cuMemsetD8Async")  # the first states
-    assert not driver.calls("cuMemAlloc") + driver.calls("cuMemAllocHost")
+    assert not driver.calls("cuMemAlloc") + driver.calls("cuMemHostRegister")
 
 
 def test_copies_overlap_compute(driver, monkeypatch):
@@ -73,6 +73,16 @@ def test_a_shot_that_is_given_up_leaves_the_session_usable(driver):
         next(late)
     with pytest.raises(BackendError, match="closed"):
         next(late)
+
+
+def test_results_that_are_kept_stay_right_and_pin_only_so_much_memory(driver):
+    with upscaler() as model:
+        copies = [result.copy() for result in model.upscale_shot(frames(30))]
+        few = len(driver.pinned)
+        kept = [result[0, ::2] for result in model.upscale_shot(frames(30))]
+        assert few < len(driver.pinned) <= few + MOST_LENT
+    del model
+    np.testing.assert_array_equal(kept, np.array(copies)[:, 0, ::2])
 
 
 def test_a_session_moves_between_threads(driver):

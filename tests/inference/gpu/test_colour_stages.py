@@ -15,11 +15,11 @@ from vsr_deploy.backends import create_backend
 from vsr_deploy.bundle import TensorSpec
 from vsr_deploy.engine_record import Program
 from vsr_deploy.graph.writer import Writer
-from vsr_deploy.inference.gpu.colour_stages import LEVEL_WORDS, join_graph, read_levels, split_graph
+from vsr_deploy.inference.gpu.colour_stages import join_graph, read_levels, split_graph
 from vsr_deploy.inference.gpu.device_colour import DeviceColour
 from vsr_deploy.inference.gpu.packed_samples import pack, planes_in, unpack, word_count, words_of
 from vsr_deploy.video.colour.margins import NO_MARGINS, Margins
-from vsr_deploy.video.colour.pixels import Pixels, pixels_of, planes_of
+from vsr_deploy.video.colour.pixels import BT709, Pixels, pixels_of, planes_of
 from vsr_deploy.video.converter import Converter
 from vsr_deploy.video.source import Turn
 
@@ -37,6 +37,10 @@ CASES = {
     "centred chroma": {"source": "yuvj420p", "output": Pixels("yuv", 8, "420", full_range=True, siting="center")},
     "turned and cropped": {"turn": Turn(transpose=True, flip_x=True), "crop": Margins(1, 3, 2, 0)},
     "padded": {"padding": Margins(4, 4, 2, 2)},
+    "another matrix": {"output": Pixels("yuv", 8, "420", matrix=BT709)},
+    "from RGB": {"source": "rgb24"},
+    "to RGB": {"output": Pixels("rgb", 16), "output_size": (50, 34)},
+    "all in RGB": {"source": "rgb48le", "planes": "rgb", "output": Pixels("rgb")},
 }
 
 
@@ -94,7 +98,7 @@ def test_the_graphs_convert_as_the_host_does(options):
     words = words_of(case.picture.samples, case.conversion.source)
     frame = run(split_graph(case.conversion, case.manifest), words)
     joined = run(join_graph(case.conversion, case.manifest), case.result[None], words)
-    assert_like_the_hosts(case, frame, planes_in(joined[LEVEL_WORDS:], case.conversion.target))
+    assert_like_the_hosts(case, frame, planes_in(joined, case.conversion.target))
     np.testing.assert_allclose(read_levels(joined), (case.result.min(), case.result.max()), atol=1e-4)
 
 
@@ -122,11 +126,11 @@ def test_one_value_that_is_not_finite_is_reported(spoiler):
 
 
 def test_pictures_that_the_graphs_do_not_cover_are_left_to_the_host():
-    assert prepared(source="gbrp").conversion is None
+    assert prepared(source="gray").conversion is None
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["the usual", "an RGB model", "10 bits"])
+@pytest.mark.parametrize("name", ["the usual", "an RGB model", "10 bits", "to RGB"])
 def test_webgpu_runs_them_with_no_node_on_the_cpu(monkeypatch, name):
     use_software_gpu(monkeypatch)
     case = prepared(**CASES[name])
@@ -137,13 +141,13 @@ def test_webgpu_runs_them_with_no_node_on_the_cpu(monkeypatch, name):
     assert not session.left_on_cpu
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["the usual", *(pytest.param(name, marks=pytest.mark.slow) for name in ("an RGB model", "dither", "16 bits"))],
-)
+SLOW_BUILDS = [pytest.param(name, marks=pytest.mark.slow) for name in ("an RGB model", "dither", "16 bits", "to RGB")]
+
+
+@pytest.mark.parametrize("name", ["the usual", *SLOW_BUILDS])
 def test_tensorrt_builds_them(name):
     need_rtx()
     case = prepared(**CASES[name])
-    graphs = [split_graph(case.conversion, case.manifest), join_graph(case.conversion, case.manifest)]
+    graphs = [split_graph(case.conversion, case.manifest), join_graph(case.conversion, case.manifest, strength=0.5)]
     compiled = create_backend("tensorrt", compute_capability="8.9").compile_own_graphs(graphs)
     assert min(map(len, compiled)) > 1000

@@ -5,7 +5,8 @@ the last writer before it reads a buffer, and for every other stream before it w
 handed out again at once, and the host waits only for pixels that it has asked for.
 """
 
-import ctypes
+import mmap
+import weakref
 from collections import defaultdict, deque
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -20,6 +21,7 @@ from vsr_deploy.errors import BackendError
 
 Lane = Literal["upload", "compute", "download"]
 STAGED_UPLOADS = 2  # of one size: the host fills one while the other is on its way
+MOST_LENT = 8  # results that stay in pinned memory while they are in use: enough for the queues before the encoder
 ELEMENT_BYTES = 4  # of float32, and of the int32 words that hold packed samples
 _FLOAT = np.dtype(np.float32)
 
@@ -58,6 +60,8 @@ class DeviceMemory:
         self._pool: dict[int, deque[Buffer]] = defaultdict(deque)
         self._uploads: dict[int, deque[Staging]] = defaultdict(deque)
         self._downloads: dict[int, list[Staging]] = defaultdict(list)
+        self._pinned: list[Staging] = []  # its memory must outlast its registration
+        self._lent: set[int] = set()  # pointers
         self.streams: dict[Lane, Any] = {}
         self._context = gpu.call("cuDevicePrimaryCtxRetain", gpu.device)
         self.own(gpu.device, "cuDevicePrimaryCtxRelease")
@@ -95,9 +99,13 @@ class DeviceMemory:
         return self._create("cuEventCreate", flags, "cuEventDestroy")
 
     def _staging(self, size: int) -> Staging:
-        pointer = int(self._create("cuMemAllocHost", size, "cuMemFreeHost"))
-        content = (ctypes.c_uint8 * size).from_address(pointer)
-        return Staging(pointer, np.ctypeslib.as_array(content), self._event())
+        """The pages are Python's, and the driver only pins them. So a result in them can outlive the session."""
+        content = np.frombuffer(mmap.mmap(-1, size), np.uint8)
+        staging = Staging(content.ctypes.data, content, self._event())
+        self._pinned.append(staging)
+        self.gpu.call("cuMemHostRegister", staging.pointer, size, 0)
+        self.own(staging.pointer, "cuMemHostUnregister")
+        return staging
 
     def allocate(self, size: int) -> Any:
         return self._create("cuMemAlloc", size, "cuMemFree")
@@ -174,11 +182,25 @@ class DeviceMemory:
         return Download(buffer, staging)
 
     def finish_download(self, download: Download) -> np.ndarray:
+        """The pinned memory itself is lent until the array and its views are gone, unless too much is lent already."""
         self.make_current()
-        self.gpu.call("cuEventSynchronize", download.staging.copied)
-        array = download.staging.viewed_as(download.buffer).copy()
-        self.drop_download(download)
-        return array
+        buffer = download.buffer
+        staging = download.staging
+        self.gpu.call("cuEventSynchronize", staging.copied)
+        if len(self._lent) >= MOST_LENT:
+            array = staging.viewed_as(buffer).copy()
+            self.drop_download(download)
+            return array
+        lent = np.frombuffer(staging.content.data, buffer.dtype)
+        self._lent.add(staging.pointer)
+        weakref.finalize(lent, self._take_back, staging).atexit = False
+        self.release(buffer)
+        return lent.reshape(buffer.shape)
+
+    def _take_back(self, staging: Staging) -> None:
+        """On any thread."""
+        self._lent.discard(staging.pointer)
+        self._downloads[staging.content.size].append(staging)
 
     def drop_download(self, download: Download) -> None:
         self._downloads[download.buffer.size].append(download.staging)

@@ -17,7 +17,8 @@ from vsr_deploy.video.colour.conversion import BAYER, Conversion, PlaneFormat, Y
 from vsr_deploy.video.colour.pixels import from_rgb, to_rgb
 from vsr_deploy.video.colour.resampler import Axes, Axis, even_axes, lanczos_taps
 
-LEVEL_WORDS = 3  # ahead of the output's samples: see `read_levels`
+# After the output's samples: see `read_levels`. Three are used, and all are the padding that an encoder may read.
+LEVEL_WORDS = 16
 _LEVEL_STEPS = 2**16  # from black to white
 _LARGEST_LEVEL = 1000  # times white. Any that is further out is only reported as this.
 _LARGEST_FINITE = 3e38
@@ -148,23 +149,39 @@ def _levels(result: Value) -> Value:
     is_spoiled = over_all(result.apply("Abs").is_below(_LARGEST_FINITE), "ReduceMin").is_below(1)
     extremes = concatenate([over_all(result, "ReduceMin"), over_all(result, "ReduceMax")], axis=0)
     steps = extremes.clip(-_LARGEST_LEVEL, _LARGEST_LEVEL) * _LEVEL_STEPS
-    return concatenate([is_spoiled, steps], axis=0).cast(np.int32)
+    return concatenate([is_spoiled, steps], axis=0).pad((0, LEVEL_WORDS - 3)).cast(np.int32)
 
 
 def read_levels(words: np.ndarray) -> Levels:
-    is_spoiled, darkest, brightest = words[:LEVEL_WORDS].tolist()
+    is_spoiled, darkest, brightest = words[-LEVEL_WORDS:][:3].tolist()
     if is_spoiled:
         return Levels(np.nan, np.nan)
     return Levels(darkest / _LEVEL_STEPS, brightest / _LEVEL_STEPS)
 
 
-def _network_planes(luma: Value, chroma: Value, source: YuvFormat, manifest: Manifest) -> Value:
-    """From the input's codes, with black at 0 and white at 1."""
-    planes = _meaning(luma, source.luma)
-    if manifest.planes == "y":
-        return planes
-    full_chroma = _resample(_meaning(chroma, source.chroma), source.chroma.axes, source.luma.axes)
-    return _mix(to_rgb(source.matrix), concatenate([planes, full_chroma], axis=0))
+class _Chroma(NamedTuple):
+    """Cb and Cr on their way around a luma model."""
+
+    planes: Value
+    axes: Axes
+
+
+def _split(writer: Writer, conversion: Conversion, manifest: Manifest) -> tuple[Value, _Chroma | None]:
+    """As `Converter.for_network`. It adds the input's words to the graph's inputs."""
+    source = conversion.source
+    first, others = unpack(writer.input([word_count(source)], np.int32), source)
+    luma = _meaning(first, source.luma)
+    chroma = _meaning(others, source.chroma)
+    to_yuv = from_rgb(conversion.target.matrix)
+    if manifest.planes == "y" and not source.is_rgb and np.array_equal(from_rgb(source.matrix), to_yuv):
+        return luma, _Chroma(chroma, source.chroma.axes)
+    rgb = concatenate([luma, _resample(chroma, source.chroma.axes, source.luma.axes)], axis=0)
+    if not source.is_rgb:
+        rgb = _mix(to_rgb(source.matrix), rgb)
+    if manifest.planes == "rgb":
+        return rgb, None
+    yuv = _mix(to_yuv, rgb)
+    return yuv[:1], _Chroma(yuv[1:], source.luma.axes)
 
 
 def _weakened(result: Value, frame: Value, strength: float) -> Value:
@@ -179,7 +196,7 @@ def split_graph(conversion: Conversion, manifest: Manifest) -> onnx.ModelProto:
     """From the input's words to the tensor `frame`."""
     source = conversion.source
     writer = Writer("split")
-    planes = _network_planes(*unpack(writer.input([word_count(source)], np.int32), source), source, manifest)
+    planes, _ = _split(writer, conversion, manifest)
     height, width = source.luma.shape
     padded_height, padded_width = manifest.padded_size(height, width)
     frame = planes.reshape(1, *planes.shape).pad((0, padded_height - height), (0, padded_width - width), mode="edge")
@@ -200,30 +217,48 @@ def _result(writer: Writer, conversion: Conversion, manifest: Manifest) -> Value
     return result
 
 
+def _within_gamut(luma: Value, chroma: Value, matrix: int) -> Value:
+    """As `within_gamut`."""
+    luma = luma.clip(0, 1)
+    from_cb, from_cr = to_rgb(matrix).T[1:, :, None, None]
+    offsets = chroma[:1] * from_cb + chroma[1:] * from_cr
+    room_to_white = (1 - luma) / offsets.reduce("ReduceMax", axis=0).apply("Max", 1e-9)
+    room_to_black = luma / (0 - offsets.reduce("ReduceMin", axis=0)).apply("Max", 1e-9)
+    return offsets * room_to_white.apply("Min", room_to_black).apply("Min", 1) + luma
+
+
+def _yuv(result: Value, around: _Chroma | None, target: YuvFormat) -> tuple[Value, Value]:
+    grid = even_axes(*result.shape[1:])
+    if around:
+        return _resample(result, grid, target.luma.axes), _guided_chroma(*around, result, target.chroma.axes)
+    yuv = _mix(from_rgb(target.matrix), result)
+    return _resample(yuv[:1], grid, target.luma.axes), _resample(yuv[1:], grid, target.chroma.axes)
+
+
+def _gbr(result: Value, around: _Chroma | None, target: YuvFormat) -> tuple[Value, Value]:
+    """Green in luma's place, and blue and red in chroma's."""
+    planes = _resample(result, even_axes(*result.shape[1:]), target.luma.axes)
+    if around:
+        planes = _within_gamut(planes, _guided_chroma(*around, planes, target.luma.axes), target.matrix)
+    return planes[1:2], concatenate([planes[2:], planes[:1]], axis=0)
+
+
 def join_graph(conversion: Conversion, manifest: Manifest, strength: float = FULL_STRENGTH) -> onnx.ModelProto:
-    """From the tensor `out` to its levels and the output's words.
+    """From the tensor `out` to the output's words and its levels.
 
     For a luma model, or below the full strength, it takes the input's words too.
     """
-    source = conversion.source
     target = conversion.target
     writer = Writer("join")
     result = _result(writer, conversion, manifest)
     levels = _levels(result)
+    around = None
     if manifest.planes == "y" or strength != FULL_STRENGTH:
-        input_luma, input_chroma = unpack(writer.input([word_count(source)], np.int32), source)
-    if strength != FULL_STRENGTH:
-        result = _weakened(result, _network_planes(input_luma, input_chroma, source, manifest), strength)
-    grid = even_axes(*result.shape[1:])
-    if manifest.planes == "rgb":
-        yuv = _mix(from_rgb(target.matrix), result)
-        luma = yuv[:1]
-        chroma = _resample(yuv[1:], grid, target.chroma.axes) * target.chroma.span
-    else:
-        luma = result
-        small_chroma = _meaning(input_chroma, source.chroma) * target.chroma.span
-        chroma = _guided_chroma(small_chroma, source.chroma.axes, luma, target.chroma.axes)
-    luma_codes = _resample(luma, grid, target.luma.axes) * target.luma.span + target.luma.zero
-    chroma_codes = chroma + target.chroma.zero
-    words = pack(_rounded(luma_codes, conversion), _rounded(chroma_codes, conversion), target)
-    return writer.model([concatenate([levels, words], axis=0)])
+        frame, around = _split(writer, conversion, manifest)
+        if strength != FULL_STRENGTH:
+            result = _weakened(result, frame, strength)
+    output_planes = _gbr if target.is_rgb else _yuv
+    luma, chroma = output_planes(result, around, target)
+    luma_codes = _rounded(luma * target.luma.span + target.luma.zero, conversion)
+    chroma_codes = _rounded(chroma * target.chroma.span + target.chroma.zero, conversion)
+    return writer.model([concatenate([pack(luma_codes, chroma_codes, target), levels], axis=0)])

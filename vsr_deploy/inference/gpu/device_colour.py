@@ -6,7 +6,7 @@ import numpy as np
 
 from vsr_deploy.backends.base import DeviceSession, Download
 from vsr_deploy.engine_record import Program
-from vsr_deploy.inference.gpu.colour_stages import LEVEL_WORDS, join_graph, read_levels, split_graph
+from vsr_deploy.inference.gpu.colour_stages import join_graph, read_levels, split_graph
 from vsr_deploy.inference.gpu.packed_samples import planes_in, words_of
 from vsr_deploy.inference.overflow_guard import mean_level, require_sound
 from vsr_deploy.inference.strength import FULL_STRENGTH
@@ -36,7 +36,8 @@ class DeviceColour:
     def upload(self, picture: Picture) -> tuple[Any, _Kept]:
         source = self.conversion.source
         samples = picture.samples
-        level = (mean_level(samples[0]) - source.luma.zero) / source.luma.span
+        luma = samples[1] if source.is_rgb else samples[0]  # or green
+        level = (mean_level(luma) - source.luma.zero) / source.luma.span
         words = self._session.upload(words_of(samples, source))
         (frame,) = self._split([words])
         return frame, _Kept(level, words)
@@ -53,7 +54,7 @@ class DeviceColour:
 
     def result(self, downloaded: np.ndarray, kept: _Kept) -> Samples:
         require_sound(*read_levels(downloaded), kept.level, self._program)
-        return planes_in(downloaded[LEVEL_WORDS:], self.conversion.target)
+        return planes_in(downloaded, self.conversion.target)
 
     def rehearse(self, samples: Samples, out: np.ndarray) -> tuple[np.ndarray, Samples]:
         """With no network: the tensor `frame` for these samples, and the output's samples if `out` were its result."""
@@ -66,4 +67,4 @@ class DeviceColour:
         joined_words = session.download(joined)
         for handle in words, result, frame, joined:
             session.release(handle)
-        return frame_array, planes_in(joined_words[LEVEL_WORDS:], self.conversion.target)
+        return frame_array, planes_in(joined_words, self.conversion.target)

@@ -27,10 +27,13 @@ class PlaneFormat(NamedTuple):
 
 
 class YuvFormat(NamedTuple):
+    """RGB counts as a kind of 4:4:4. A source's planes are then R, G and B, and a target's are FFmpeg's G, B and R."""
+
     luma: PlaneFormat
     chroma: PlaneFormat  # of Cb, and of Cr
     depth: int  # bits
     matrix: int
+    is_rgb: bool = False
 
     @property
     def dtype(self) -> np.dtype:
