@@ -156,7 +156,7 @@ def test_lossless_keeps_the_pixel_format_and_every_luma_code(pix_fmt):
 def test_any_pixel_format_gives_a_plain_mp4(name, codec, pix_fmt):
     source = make(name, *SMOOTH, "-c:v", codec, "-pix_fmt", pix_fmt)
     warnings = upscale(source, "out.mp4", "--crf", 1)["warnings"]
-    assert len(warnings) == pix_fmt.endswith("be") and all("12 of the input's 16 bits" in line for line in warnings)
+    assert len(warnings) == pix_fmt.endswith("be") and all("10 of the input's 16 bits" in line for line in warnings)
     assert "420p" in video("out.mp4")["pix_fmt"]
     assert psnr(decoded("out.mp4", "rgb24", "8:6"), decoded(source, "rgb24", "8:6")) > 30
 

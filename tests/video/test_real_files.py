@@ -48,7 +48,8 @@ def test_only_the_size_changes(name, output):
     result = upscale(source, output, "--scale", scale, "--encoder-preset", "superfast")
     after = video(output)
     assert result["scan"] == "progressive"
-    warnings = [warning for warning in result["warnings"] if "4:4:4" not in warning]  # the small scale causes that one
+    of_players = "4:4:4", "can't play in mp4"  # the small scale causes the first, and MP2 or PCM sound the second
+    warnings = [warning for warning in result["warnings"] if not any(words in warning for words in of_players)]
     assert not warnings or "keyframe" in name or "ass" in name
     assert np.nanmax(np.abs(frame_times(output) - frame_times(source))) < 0.002
     assert display_aspect(after) == pytest.approx(display_aspect(before), rel=0.003)

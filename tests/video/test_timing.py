@@ -64,7 +64,7 @@ RECIPES = variable_rate, edit_list, late_start, no_first_keyframe, open_gop_dvd,
 @pytest.mark.parametrize("recipe", [*RECIPES, intra_refresh])
 def test_frames_keep_their_times_across_segments(recipe):
     source = recipe()
-    result = upscale(source, "out.mp4", "--crf", 0, "--segment-seconds", 0.7)
+    result = upscale(source, "out.mp4", "--crf", 0, "--audio-codec", "copy", "--segment-seconds", 0.7)
     assert result["segments"] > 3
     assert bool(result["warnings"]) == (recipe is no_first_keyframe)
     before = decoded(source)

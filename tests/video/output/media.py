@@ -70,7 +70,7 @@ def with_dvd_subtitle(path):
     return path
 
 
-def _mpeg_crc(data):
+def mpeg_crc(data):
     crc = 0xFFFFFFFF
     for byte in data:
         crc ^= byte << 24
@@ -85,7 +85,7 @@ def with_teletext():
     streams = bytes.fromhex("02e100f000" + "06e101f007" + "5605656e671088")
     body = bytes.fromhex("0001c10000e100f000") + streams
     section = bytes([0x02, 0xB0, len(body) + 4]) + body
-    payload = (b"\0" + section + _mpeg_crc(section)).ljust(184, b"\xff")
+    payload = (b"\0" + section + mpeg_crc(section)).ljust(184, b"\xff")
     packets = np.frombuffer(path.read_bytes(), np.uint8).reshape(-1, 188).copy()
     is_map = (packets[:, 1] == 0x50) & (packets[:, 2] == 0x00)
     packets[is_map, 4:] = list(payload)

@@ -82,12 +82,8 @@ def test_twelve_bits_get_a_profile_that_plays_or_a_warning(output, options, pixe
     assert video(output)["pix_fmt"] == pixel_format
 
 
-@pytest.mark.parametrize(
-    ("pixel_format", "options", "profile"),
-    [("yuv420p10le", "--codec h264", "High 10"), ("yuv420p", "--crf 0.5", "High 4:4:4 Predictive")],
-)
-def test_h264_beyond_high_profile_is_warned_of(pixel_format, options, profile):
-    source = make("in.mkv", *pattern(seconds=0.1), "-pix_fmt", pixel_format, "-c:v", "ffv1")
-    (warning,) = upscale(source, "out.mp4", *options.split())["warnings"]
+def test_h264_of_ten_bits_is_warned_of():
+    source = make("in.mkv", *pattern(seconds=0.1), "-pix_fmt", "yuv420p10le", "-c:v", "ffv1")
+    (warning,) = upscale(source, "out.mp4", "--codec", "h264")["warnings"]
     assert "many players don't take" in warning
-    assert video("out.mp4")["profile"] == profile
+    assert video("out.mp4")["profile"] == "High 10"

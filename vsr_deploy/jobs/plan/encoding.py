@@ -15,6 +15,7 @@ from vsr_deploy.jobs.request import Request
 from vsr_deploy.jobs.threads import encoder_threads
 from vsr_deploy.video.analysis.scan_type import stated_rate
 from vsr_deploy.video.colour.pixels import has_rgb_matrix
+from vsr_deploy.video.metadata.extras import Extras
 from vsr_deploy.video.output.encoder import Encoder
 from vsr_deploy.video.output.formats import BARE_CONTAINERS, Encoding
 from vsr_deploy.video.output.muxer import Muxer
@@ -101,9 +102,22 @@ def plan_other_streams(request: Request, analysis: Analysis, encoding: Encoding)
         dv_runs = find_rate_changes(source, analysis.end, request.listener.check) if is_muxed else {}
         stream_map = map_streams(source, encoding, sound, request.options.drop_unsupported, dv_runs)
     muxer = Muxer(source, encoding, stream_map.streams, analysis.start, analysis.end, request.has_other_streams)
+    colour_warnings = _check_dolby_vision(request, muxer.extras)
     if is_muxed:
         muxer.rehearse()
-    return replace(stream_map, warnings=(*stream_map.warnings, *muxer.warnings()))
+    return replace(stream_map, warnings=(*colour_warnings, *stream_map.warnings, *muxer.warnings()))
+
+
+def _check_dolby_vision(request: Request, extras: Extras) -> list[str]:
+    if not extras.needs_dolby_vision:
+        return []
+    cause = (
+        f"{request.origin.path} is Dolby Vision with no HDR10 or SDR picture under it (profile 5, or its like). "
+        "No output keeps the data that it needs, so the colours will be wrong, green and purple"
+    )
+    if request.options.drop_unsupported:
+        return [cause]
+    raise InputError(f"{cause}: convert it with FFmpeg's libplacebo filter first, or pass --drop-unsupported to go on")
 
 
 def with_measured_rate(encoding: Encoding, request: Request, analysis: Analysis) -> Encoding:

@@ -85,6 +85,8 @@ def open_input(path: Path, search: Search = "usual", complaints: list[str] | Non
 def _why_unreadable(path: Path, log: str) -> str:
     if "moov atom not found" in log:
         return f"{path} is an MP4 or MOV file without its index: it was cut off or never finished, and needs repair"
+    if "max_streams" in log:
+        return f"{path} has more than the 1000 streams that FFmpeg reads"
     if "whitelist" in log or "Impossible to open" in log or "Unsafe file name" in log:
         return f"{path} is a playlist that names other files, not a video: upscale those files"
     return f"{path} is not a video, or its header is damaged"

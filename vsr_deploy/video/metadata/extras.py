@@ -15,7 +15,7 @@ from vsr_deploy.video.input.container import open_input
 from vsr_deploy.video.input.decoder import create_decoder
 from vsr_deploy.video.input.demuxer import Demuxer
 from vsr_deploy.video.input.frame_properties import side_data
-from vsr_deploy.video.metadata import avchd, boxes, dv, matroska
+from vsr_deploy.video.metadata import avchd, boxes, dolby_vision, dv, matroska
 from vsr_deploy.video.metadata.spatial import Projection, projection_of, stereo_layout
 from vsr_deploy.video.metadata.summary import codec_of, flagged_crop, service_tags
 from vsr_deploy.video.source import Source
@@ -32,6 +32,7 @@ class Extras:
     is_linked: bool = False
     stereo_layout: str | None = None
     projection: Projection | None = None
+    needs_dolby_vision: bool = False  # without it, the picture's colours are wrong
 
 
 def read_extras(source: Source) -> Extras:
@@ -72,6 +73,7 @@ def _from_video(container: InputContainer, stream: av.VideoStream) -> Extras:
         recorded=recorded,
         stereo_layout=stereo_layout(stream.metadata, first_frame),
         projection=projection_of(first_frame),
+        needs_dolby_vision=dolby_vision.lacks_base_picture(stream, first_frame),
     )
 
 

@@ -36,6 +36,13 @@ def flagged_crop(stream: av.stream.Stream) -> Margins:
     return Margins(*map(int, found.groups())) if found else NO_MARGINS
 
 
+def dolby_vision_record(stream: av.stream.Stream) -> tuple[int, int] | None:
+    """The profile, and the ID of the standard that the base picture is compatible with."""
+    pattern = r"^      DOVI configuration record: .* profile: (\d+),.* compatibility id: (\d+)"
+    found = re.search(pattern, _stream_summary(stream), re.MULTILINE)
+    return (int(found[1]), int(found[2])) if found else None
+
+
 def service_tags(container: InputContainer) -> dict[str, str]:
     """The channel's name and provider, in a broadcast of one programme."""
     tags = re.findall(r"^      (service_name|service_provider) *: (.+)$", _summary(container), re.MULTILINE)

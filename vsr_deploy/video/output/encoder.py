@@ -89,13 +89,18 @@ def pixel_format(encoding: Encoding) -> str:
     return name
 
 
+def encoder_rate(encoding: Encoding) -> Fraction:
+    """The frame rate that the encoder and the container's header state."""
+    return min(Fraction(*encoding.rate), Fraction(_MOST_RATE))
+
+
 def configure(context: av.VideoCodecContext, encoding: Encoding) -> None:
     context.width = encoding.width
     context.height = encoding.height
     context.pix_fmt = pixel_format(encoding)
     context.sample_aspect_ratio = Fraction(*encoding.pixel_aspect)
     context.time_base = Fraction(1, encoding.ticks_per_second)
-    context.framerate = min(Fraction(*encoding.rate), Fraction(_MOST_RATE))
+    context.framerate = encoder_rate(encoding)
 
     context.color_range = FULL_RANGE if encoding.pixels.full_range else LIMITED_RANGE
     context.colorspace = SMPTE170M if encoding.codec == "jpeg" else encoding.matrix

@@ -18,7 +18,7 @@ from vsr_deploy.video.input.damage import Damage, note
 from vsr_deploy.video.input.demuxer import READ_PAST_END, Demuxer, is_cover, seconds, stamp
 from vsr_deploy.video.metadata.extras import Extras, read_extras
 from vsr_deploy.video.metadata.summary import codec_of
-from vsr_deploy.video.output.encoder import Packet, configure
+from vsr_deploy.video.output.encoder import Packet, configure, encoder_rate
 from vsr_deploy.video.output.formats import CODECS, Encoding
 from vsr_deploy.video.output.headers import matroska, mp4, tags
 from vsr_deploy.video.output.headers.additions import Additions
@@ -67,6 +67,10 @@ class Muxer:
         self._name_padding = ""
         self._last_dts: dict[int, int] = {}  # by the output's stream index
         self.damage: list[Damage] = []
+
+    @property
+    def extras(self) -> Extras:
+        return self._header.extras
 
     def warnings(self) -> list[str]:
         """Of all that the input's header says and the output's won't."""
@@ -132,7 +136,8 @@ class Muxer:
 
     def _add_video(self, output: OutputContainer, original: av.stream.Stream | None) -> av.VideoStream:
         encoding = self._encoding
-        target = cast(av.VideoStream, output.add_stream(CODECS[encoding.codec].encoder))
+        # A timecode counts at this rate, and Matroska states it. PyAV takes it only here, and would make it 24.
+        target = cast(av.VideoStream, output.add_stream(CODECS[encoding.codec].encoder, encoder_rate(encoding)))
         configure(target.codec_context, encoding)
         target.time_base = target.codec_context.time_base
         if encoding.codec.startswith("hevc") and not self._is_matroska:
@@ -150,7 +155,8 @@ class Muxer:
 
     def _copy_description(self, stream: av.stream.Stream, target: av.stream.Stream, is_unchanged: bool) -> None:
         target.disposition = stream.disposition
-        target.metadata.update(tags.stream_tags(stream, is_unchanged))
+        opened = cast(InputContainer, stream.container)
+        target.metadata.update(self._header.with_own_timecode(tags.stream_tags(stream, is_unchanged), opened))
         if not is_cover(stream):
             self._languages[target.index] = self._header.language(stream)
 
@@ -169,7 +175,7 @@ class Muxer:
         """Give the muxer the file's tags and chapters, and make room for what it can't be given."""
         header = self._header
         if opened:
-            output.metadata.update(tags.file_tags(opened, header.extras))
+            output.metadata.update(header.with_own_timecode(tags.file_tags(opened, header.extras), opened))
             chapters = header.chapters_element(opened)
             if not chapters:
                 output.set_chapters(list(header.flat_chapters(opened)))

@@ -70,7 +70,4 @@ def _of_profile(source: Source, encoding: Encoding, codec: str) -> list[str]:
         )
     if codec in _MOST_DEPTHS and pixels.depth > _MOST_DEPTHS[codec]:
         found.append(f"this is {codec} of {pixels.depth} bits, {_FEW_TAKE_IT}: --preset tv with no --codec avoids that")
-    is_lossless = encoding.crf is not None and encoding.crf < 1
-    if encoding.codec == "h264" and pixels.depth == 8 and is_lossless:
-        found.append(f"a --crf below 1 is lossless h264, {_FEW_TAKE_IT}: --crf 1 looks the same, and plays")
     return found

@@ -1,6 +1,6 @@
 """Which of an input's extras, tags and flags the output's header keeps. There is a warning for each of the others."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import TYPE_CHECKING
@@ -12,8 +12,9 @@ from av.stream import Disposition
 from vsr_deploy.video.input.demuxer import is_cover
 from vsr_deploy.video.metadata.extras import Extras
 from vsr_deploy.video.metadata.spatial import ANAGLYPHS, SIDE_BY_SIDE, STACKED, Projection
+from vsr_deploy.video.output.encoder import encoder_rate
 from vsr_deploy.video.output.formats import BARE_CONTAINERS, Encoding
-from vsr_deploy.video.output.headers import tags
+from vsr_deploy.video.output.headers import tags, timecode
 from vsr_deploy.video.output.headers.mp4 import STEREO_MODES
 from vsr_deploy.video.output.streams.stream_map import label
 from vsr_deploy.video.output.streams.window import Window
@@ -60,6 +61,22 @@ class HeaderContents:
         is_plain = len(language) <= 2 or language in ("und", stream.language)
         return "" if is_plain and self.encoding.container != "matroska" else language
 
+    def with_own_timecode(self, given: Mapping[str, str], opened: InputContainer) -> dict[str, str]:
+        """The tags of the file or of a stream, with any timecode made that of the output's first frame."""
+        own = dict(given)
+        for name in tags.timecode_names(given):
+            if moved := self._moved_timecode(own.pop(name), opened):
+                own[name] = moved
+        return own
+
+    def _moved_timecode(self, original: str, opened: InputContainer) -> str | None:
+        seconds = 0.0
+        if self.window.starts_late:
+            video = opened.streams[self.source.stream]
+            first_frame = max(float((video.start_time or 0) * (video.time_base or 0)), self.source.start)
+            seconds = max(self.window.start - first_frame, 0)
+        return timecode.moved(original, Fraction(*self.source.rate), seconds, encoder_rate(self.encoding))
+
     def chapters_element(self, opened: InputContainer) -> bytes:
         """Matroska's own chapters, where they can be copied. Only FFmpeg's flat list of them has their tags."""
         chapters = self.extras.chapters
@@ -90,6 +107,7 @@ class HeaderContents:
             *self._of_tags(opened, streams),
         ]
         if self.encoding.container not in BARE_CONTAINERS:
+            found += self._of_timecodes(opened, streams)
             for stream in streams:
                 found += self._of_stream(stream)
         return found
@@ -150,6 +168,12 @@ class HeaderContents:
             yield f"this output holds only pictures, so it leaves out the tags ({', '.join(names)}){_MKV_KEEPS_THEM}"
         elif container == "mp4" and any(map(is_cover, streams)) and (lost := tags.non_standard(names, container)):
             yield f"mp4 with cover art can't hold some tags ({', '.join(lost)}){_MKV_KEEPS_THEM}"
+
+    def _of_timecodes(self, opened: InputContainer, streams: Sequence[av.stream.Stream]) -> Iterator[str]:
+        all_tags = [opened.metadata, *(stream.metadata for stream in streams)]
+        for original in sorted({own[name] for own in all_tags for name in tags.timecode_names(own)}):
+            if self._moved_timecode(original, opened) is None:
+                yield f"the timecode {original} doesn't fit the frame rate, so it can't be moved and is left out"
 
     def _of_stream(self, stream: av.stream.Stream) -> Iterator[str]:
         container = self.encoding.container

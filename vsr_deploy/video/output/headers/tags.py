@@ -58,6 +58,11 @@ def _without(tags: Mapping[str, str], prefixes: tuple[str, ...]) -> dict[str, st
     return {name: value for name, value in tags.items() if not name.lower().startswith(prefixes)}
 
 
+def timecode_names(names: Iterable[str]) -> list[str]:
+    """Matroska spells it in capitals."""
+    return [name for name in names if name.lower() == "timecode"]
+
+
 def non_standard(names: Iterable[str], container: str) -> list[str]:
     """Those of a file's tags that MP4 or MOV has no box for."""
     return [name for name in names if name.lower() not in _STANDARD[container]]
