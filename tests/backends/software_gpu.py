@@ -1,8 +1,13 @@
 """WebGPU on Mesa's software driver, which runs the real shaders on the CPU."""
 
+import json
+import os
+import subprocess
+from pathlib import Path
+
 import platformdirs
 
-from tests.support import unavailable
+from tests.support import need_tool, unavailable
 from vsr_deploy.errors import is_installed
 
 FOLDER = platformdirs.user_cache_path("vsr-deploy-tests") / "lavapipe"
@@ -22,3 +27,17 @@ def use_software_gpu(monkeypatch):
     monkeypatch.setenv("VK_ICD_FILENAMES", str(drivers[0]))
     monkeypatch.setenv("XDG_RUNTIME_DIR", str(FOLDER))
     monkeypatch.setenv("ORT_WEBGPU_EP_ALLOW_SOFTWARE_ADAPTER", "1")
+
+
+def use_small_gpu(monkeypatch, most_bytes):
+    """For the processes that the test starts: the software driver, out of memory for any larger allocation."""
+    use_software_gpu(monkeypatch)
+    description = json.loads(Path(os.environ["VK_ICD_FILENAMES"]).read_text())
+    real_driver = f"-DREAL_DRIVER={json.dumps(description['ICD']['library_path'])}"
+    library = Path("small_gpu.so").absolute()
+    source = Path(__file__).with_name("small_gpu.c")
+    subprocess.run([need_tool("gcc"), "-shared", "-fPIC", real_driver, source, "-o", library], check=True)
+    description["ICD"]["library_path"] = str(library)
+    library.with_suffix(".json").write_text(json.dumps(description))
+    monkeypatch.setenv("VK_ICD_FILENAMES", str(library.with_suffix(".json")))
+    monkeypatch.setenv("SMALL_GPU_BYTES", str(most_bytes))

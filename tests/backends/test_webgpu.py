@@ -1,5 +1,8 @@
 """WebGPU, on the software driver. The oracle is FP32 on the CPU."""
 
+import json
+import subprocess
+import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -7,7 +10,7 @@ import onnx
 import pytest
 
 from tests.backends import toys
-from tests.backends.software_gpu import need_webgpu_extra, use_software_gpu
+from tests.backends.software_gpu import need_webgpu_extra, use_small_gpu, use_software_gpu
 from tests.support import cli, cli_json, ffmpeg, refusal
 from vsr_deploy.backends import create_backend
 from vsr_deploy.backends.automatic import automatic_backend
@@ -23,15 +26,7 @@ from vsr_deploy.runtime.loader import ModelRequest, load
 from vsr_deploy.weights import shipped
 
 BUILD_TOY = "build-engine", "toy", "--backend", "webgpu"
-QUICK = "fast-x4", "fp32"  # compiling the shaders of one model takes seconds
-
-
-def each_shipped_model_and_precision():
-    for scales in shipped().values():
-        for folder in scales.values():
-            for precision in "fp32", "fp16":
-                marks = () if (folder.name, precision) == QUICK else pytest.mark.slow
-                yield pytest.param(folder, precision, id=f"{folder.name}-{precision}", marks=marks)
+SHIPPED = [folder for scales in shipped().values() for folder in scales.values()]
 
 
 @pytest.fixture
@@ -44,7 +39,9 @@ def webgpu(monkeypatch):
     return backend
 
 
-@pytest.mark.parametrize(("folder", "precision"), list(each_shipped_model_and_precision()))
+@pytest.mark.slow
+@pytest.mark.parametrize("precision", ["fp32", "fp16"])
+@pytest.mark.parametrize("folder", SHIPPED, ids=lambda folder: folder.name)
 def test_a_shipped_model_agrees_with_the_cpu_and_leaves_it_no_node(webgpu, folder, precision):
     verdict = verification.compare(Program(Bundle.open(folder), precision), webgpu)
     print(f"{folder.name} in {precision}: {verdict.agreement_db:.1f} dB")
@@ -77,11 +74,11 @@ def test_state_stays_on_the_device(webgpu, monkeypatch):
 
     monkeypatch.setattr(onnxruntime.IOBinding, "bind_ortvalue_input", bind)
     monkeypatch.setattr(onnxruntime.OrtValue, "numpy", download)
-    with Upscaler(Program(Bundle.open(shipped()["fast"][4]), "fp32"), webgpu) as upscaler:
-        list(upscaler.upscale_shot(np.full((3, 1, 16, 24), 0.5, np.float32)))
+    with Upscaler(Program(Bundle.open(shipped()["restore"][2]), "fp32"), webgpu) as upscaler:
+        list(upscaler.upscale_shot(np.full((3, 3, 24, 40), 0.5, np.float32)))
     assert places
     assert "cpu" not in places
-    assert downloads == [[1, 1, 64, 96]] * 3
+    assert downloads == [[1, 3, 48, 80]] * 3
 
 
 def broad():
@@ -113,6 +110,20 @@ def test_such_a_frame_is_tiled_on_the_device_or_else_on_the_host(webgpu, monkeyp
         assert 256 * 12 * upscaler.plan.tile < most_bytes
         assert upscaler.holds_whole_frames(12, 600) == whole_frames
     assert webgpu.notes == []
+
+
+def test_a_job_that_runs_out_of_memory_goes_on_in_tiles(monkeypatch):
+    broad()
+    ffmpeg("-f", "lavfi", "-i", "testsrc2=size=320x200", "-frames:v", 2, "-pix_fmt", "gray", "in.mkv")
+    job = "upscale", "in.mkv", "--model", "toy", "--precision", "fp32"
+    cli(*job, "cpu.y4m", "--device", "cpu")
+    use_small_gpu(monkeypatch, 12 * 2**20)  # the whole frame has a tensor of 16 MB
+    command = sys.executable, "-m", "vsr_deploy", *job, "gpu.y4m", "--device", "webgpu", "--json"
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "memory" in json.loads(done.stdout)["warnings"][0]
+    on_cpu, on_gpu = (np.fromfile(name, np.uint8).astype(int) for name in ("cpu.y4m", "gpu.y4m"))
+    assert np.abs(on_cpu - on_gpu).max() <= 1
 
 
 def test_a_node_that_is_left_to_the_cpu_is_announced(webgpu):

@@ -27,8 +27,11 @@ log = logging.getLogger(__name__)
 
 CPU = "CPUExecutionProvider"
 _FATAL_ONLY = 4  # errors arrive as exceptions
+# WebGPU's provider tells the cause only to its log. It goes on with an invalid buffer, whose first use then fails.
 _OUT_OF_MEMORY = re.compile(
-    r"out.?of.?(device.?)?memory|failed to allocate|ALLOC_FAILED|exceeds the max buffer size", re.IGNORECASE
+    r"out.?of.?(device.?)?memory|failed to allocate|ALLOC_FAILED|exceeds the max buffer size"
+    r"|failed to create GPU buffer|\[Invalid Buffer\b",
+    re.IGNORECASE,
 )
 
 ort.disable_telemetry_events()
