@@ -16,7 +16,7 @@ find_path(
   DOC "The folder of TensorRT's C++ headers" REQUIRED)
 
 # The library calls TensorRT only through the interfaces that it is handed, so it links to none of its files.
-add_library(vsr_deploy_plugins SHARED src/kernels.cu src/plugins.cpp)
+add_library(vsr_deploy_plugins SHARED src/flow.cu src/kernels.cu src/plugins.cpp)
 target_include_directories(vsr_deploy_plugins SYSTEM PRIVATE ${TENSORRT_INCLUDE_DIR}
                                                              ${CMAKE_CUDA_TOOLKIT_INCLUDE_DIRECTORIES})
 set_target_properties(

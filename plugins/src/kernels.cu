@@ -1,17 +1,11 @@
 // In both kernels a warp covers consecutive pixels of one plane, so offsets, masks, filters and results are read and
 // written coalesced, and the reads of x fall on a few neighbouring lines. Positions and sums are FP32.
-#include "kernels.h"
-
 #include <cuda_fp16.h>
-#include <cuda_runtime.h>
 
-#include <algorithm>
+#include "launch.h"
 
 namespace vsr {
 namespace {
-
-constexpr int32_t kBlockSize = 256;
-constexpr int64_t kMostGridRows = 65535;  // CUDA's limit. The kernels stride over any planes beyond it.
 
 // The two pixels that a position lies between along one axis.
 struct Span {
@@ -76,13 +70,6 @@ __global__ void __launch_bounds__(kBlockSize)
     }
 }
 
-__device__ __forceinline__ int32_t clampTo(int32_t index, int32_t size) {
-    if (index < 0) {
-        return 0;
-    }
-    return index < size ? index : size - 1;
-}
-
 // With a size that is fixed at compile time, the taps' loads are unrolled and in flight together. 0 takes any size.
 template <typename T, int32_t kFixedSize>
 __global__ void __launch_bounds__(kBlockSize)
@@ -109,29 +96,13 @@ __global__ void __launch_bounds__(kBlockSize)
     }
 }
 
-// Runs a thread for each pixel of each of `count` planes.
-template <typename... Parameters, typename... Arguments>
-cudaError_t launch(void (*kernel)(Parameters...), Planes planes, int64_t count, cudaStream_t stream,
-                   Arguments... arguments) {
-    int32_t const pixels = planes.height * planes.width;
-    if (pixels == 0 || count == 0) {
-        return cudaSuccess;
-    }
-    cudaLaunchConfig_t config{};
-    config.gridDim = dim3(static_cast<unsigned>((pixels + kBlockSize - 1) / kBlockSize),
-                          static_cast<unsigned>(std::min(count, kMostGridRows)));
-    config.blockDim = dim3(kBlockSize);
-    config.stream = stream;
-    return cudaLaunchKernelEx(&config, kernel, arguments...);
-}
-
 template <typename T>
 cudaError_t deformSampleAs(void const* x, float const* offset, void const* mask, void* columns, Planes planes,
                            int32_t kernelSize, int32_t offsetGroups, cudaStream_t stream) {
     int64_t const tapPlanes = planes.batch * offsetGroups * kernelSize * kernelSize;
-    return launch(deformSample<T>, planes, tapPlanes, stream, static_cast<T const*>(x), offset,
-                  static_cast<T const*>(mask), static_cast<T*>(columns), tapPlanes, planes.channels / offsetGroups,
-                  planes.height, planes.width, kernelSize);
+    return launchPerPixel(deformSample<T>, planes.height * planes.width, tapPlanes, stream, static_cast<T const*>(x),
+                          offset, static_cast<T const*>(mask), static_cast<T*>(columns), tapPlanes,
+                          planes.channels / offsetGroups, planes.height, planes.width, kernelSize);
 }
 
 template <typename T>
@@ -139,8 +110,9 @@ cudaError_t adaptiveFilterAs(void const* x, void const* filters, void* y, Planes
                              cudaStream_t stream) {
     int64_t const count = planes.batch * planes.channels;
     auto* const kernel = kernelSize == 3 ? &adaptiveFilter<T, 3> : &adaptiveFilter<T, 0>;
-    return launch(kernel, planes, count, stream, static_cast<T const*>(x), static_cast<T const*>(filters),
-                  static_cast<T*>(y), count, planes.height, planes.width, kernelSize);
+    return launchPerPixel(kernel, planes.height * planes.width, count, stream, static_cast<T const*>(x),
+                          static_cast<T const*>(filters), static_cast<T*>(y), count, planes.height, planes.width,
+                          kernelSize);
 }
 
 }  // namespace

@@ -3,6 +3,7 @@
 
 #include <cuda_runtime_api.h>
 
+#include <cstddef>
 #include <cstdint>
 
 namespace vsr {
@@ -30,5 +31,36 @@ cudaError_t launchDeformSample(Element element, void const* x, float const* offs
 //   filters  [N, C * k * k, H, W]
 cudaError_t launchAdaptiveFilter(Element element, void const* x, void const* filters, void* y, Planes planes,
                                  int32_t kernelSize, cudaStream_t stream);
+
+constexpr int32_t kWindowReach = 4;  // pixels on each side, of the optical flow's window
+constexpr int32_t kWindowTaps = 2 * kWindowReach + 1;
+constexpr int32_t kMostFlowLevels = 16;  // by then the longest side is one pixel
+constexpr int64_t kMostFlowBatch = 65535;
+
+// A filter along one axis.
+template <int32_t kCount>
+struct Taps {
+    float weights[kCount];
+};
+
+// The constants of the optical flow. vsr_deploy/graph/fused/flow.py has their values and what each is for.
+struct FlowMethod {
+    int32_t levels, iterations;
+    int32_t isHalved;
+    float ridge;
+    Taps<kWindowTaps> window;
+    Taps<3> smoothing;
+    Taps<4> halving;
+    Taps<3> derivative;
+};
+
+// In bytes. It never falls as the planes grow.
+size_t opticalFlowWorkspace(FlowMethod const& method, Planes planes);
+
+// The motion, in pixels, by which `other` is warped to line up with `frame`.
+//   frame, other  [N, 1, H, W]
+//   flow          [N, 2, H, W], x before y. If it is halved, so are H and W, rounded up.
+cudaError_t launchOpticalFlow(FlowMethod const& method, float const* frame, float const* other, float* flow,
+                              Planes planes, void* workspace, cudaStream_t stream);
 
 }  // namespace vsr

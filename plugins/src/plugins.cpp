@@ -35,14 +35,30 @@ int32_t fail(char const* plugin, char const* problem, char const* detail = "") n
     return kFailure;
 }
 
-// An operator's attributes as TensorRT's fields. They point into `values`, or nowhere to describe the names alone.
+PluginField asField(Attribute attribute) noexcept {
+    if (attribute.floats == 0) {
+        return {attribute.name, attribute.data, PluginFieldType::kINT32, 1};
+    }
+    return {attribute.name, attribute.data, PluginFieldType::kFLOAT32, attribute.floats};
+}
+
+Planes planesOf(Dims const& dims) noexcept {
+    return {dims.d[0], static_cast<int32_t>(dims.d[1]), static_cast<int32_t>(dims.d[2]),
+            static_cast<int32_t>(dims.d[3])};
+}
+
+// An operator's attributes as TensorRT's fields. They point into the operator, or nowhere to describe the names alone.
 template <typename Operator>
 class Fields {
 public:
-    explicit Fields(int32_t const* values) noexcept {
+    explicit Fields(Operator* op) noexcept {
+        Operator blank{};
+        auto const attributes = (op ? *op : blank).attributes();
         for (size_t index = 0; index < mFields.size(); ++index) {
-            mFields[index] = {Operator::kAttributes[index], values ? values + index : nullptr, PluginFieldType::kINT32,
-                              1};
+            mFields[index] = asField(attributes[index]);
+            if (!op) {
+                mFields[index].data = nullptr;
+            }
         }
     }
     Fields(Fields const&) = delete;
@@ -51,7 +67,7 @@ public:
     PluginFieldCollection const* collection() const noexcept { return &mCollection; }
 
 private:
-    std::array<PluginField, Operator::kAttributes.size()> mFields;
+    std::array<PluginField, std::tuple_size_v<decltype(Operator{}.attributes())>> mFields;
     PluginFieldCollection mCollection{static_cast<int32_t>(mFields.size()), mFields.data()};
 };
 
@@ -102,6 +118,12 @@ public:
         outputs[0] = inputs[0];
         outputs[0].d[1] = builder.operation(DimensionOperation::kPROD, *inputs[0].d[1],
                                             *builder.constant(mOperator.outputsPerChannel()));
+        if (mOperator.reduction() > 1) {
+            IDimensionExpr const& reduction = *builder.constant(mOperator.reduction());
+            for (int32_t const axis : {2, 3}) {
+                outputs[0].d[axis] = builder.operation(DimensionOperation::kCEIL_DIV, *inputs[0].d[axis], reduction);
+            }
+        }
         return kSuccess;
     }
 
@@ -112,7 +134,7 @@ public:
             return false;
         }
         if (position == 0) {
-            return tensor.type == DataType::kFLOAT || tensor.type == DataType::kHALF;
+            return tensor.type == DataType::kFLOAT || (Operator::kTakesHalf && tensor.type == DataType::kHALF);
         }
         bool const isPositions = position < nbInputs && Operator::holdsPositions(position);
         return tensor.type == (isPositions ? DataType::kFLOAT : tensors[0].desc.type);
@@ -123,22 +145,25 @@ public:
         return accept(nbInputs, nbOutputs, [&](int32_t input) { return inputs[input].desc.dims; });
     }
 
+    size_t getWorkspaceSize(DynamicPluginTensorDesc const* inputs, int32_t /*nbInputs*/,
+                            DynamicPluginTensorDesc const* /*outputs*/, int32_t /*nbOutputs*/) const noexcept override {
+        return mOperator.workspace(planesOf(inputs[0].max));
+    }
+
     int32_t onShapeChange(PluginTensorDesc const* inputs, int32_t nbInputs, PluginTensorDesc const* /*outputs*/,
                           int32_t nbOutputs) noexcept override {
         return accept(nbInputs, nbOutputs, [&](int32_t input) { return inputs[input].dims; });
     }
 
     int32_t enqueue(PluginTensorDesc const* inputDesc, PluginTensorDesc const* /*outputDesc*/,
-                    void const* const* inputs, void* const* outputs, void* /*workspace*/,
+                    void const* const* inputs, void* const* outputs, void* workspace,
                     cudaStream_t stream) noexcept override {
         if (mInputCount == 0) {  // enqueue is not told whether there is a mask
             return fail(Operator::kName, "enqueue came before any shapes");
         }
-        auto const& sides = inputDesc[0].dims.d;
-        Planes const planes{sides[0], static_cast<int32_t>(sides[1]), static_cast<int32_t>(sides[2]),
-                            static_cast<int32_t>(sides[3])};
+        Planes const planes = planesOf(inputDesc[0].dims);
         Element const element = inputDesc[0].type == DataType::kHALF ? Element::kHalf : Element::kFloat;
-        cudaError_t const status = mOperator.launch(element, inputs, mInputCount, outputs[0], planes, stream);
+        cudaError_t const status = mOperator.launch({element, inputs, mInputCount, outputs[0], planes, workspace, stream});
         return status == cudaSuccess ? kSuccess
                                      : fail(Operator::kName, "the launch failed: ", cudaGetErrorString(status));
     }
@@ -162,7 +187,8 @@ private:
             if (dims.nbDims != 4) {
                 return fail(Operator::kName, "every input must be [N, C, H, W]");
             }
-            if (dims.d[1] > kMostInt32 || dims.d[2] > kLongestSide || dims.d[3] > kLongestSide) {
+            bool const isTooLong = dims.d[2] > kLongestSide || dims.d[3] > kLongestSide;
+            if (dims.d[0] > Operator::kMostBatch || dims.d[1] > kMostInt32 || isTooLong) {
                 return fail(Operator::kName, "an input is too large");
             }
             for (int32_t const axis : {0, 2, 3}) {
@@ -180,25 +206,36 @@ private:
 
     Operator mOperator;
     int32_t mInputCount;
-    Fields<Operator> mFields{mOperator.values.data()};
+    Fields<Operator> mFields{&mOperator};
 };
 
-// ONNX integers are 64 bits wide, and not every version of the parser narrows them.
-bool readInteger(PluginFieldCollection const* fields, char const* name, int32_t& result) noexcept {
+// A serialised field need not be aligned, so its data is only ever copied.
+bool readField(PluginField const& field, Attribute attribute) noexcept {
+    PluginField const wanted = asField(attribute);
+    if (!field.data || field.length != wanted.length) {
+        return false;
+    }
+    if (field.type == wanted.type) {
+        static_assert(sizeof(float) == sizeof(int32_t));
+        std::memcpy(attribute.data, field.data, static_cast<size_t>(wanted.length) * sizeof(float));
+        return true;
+    }
+    // ONNX integers are 64 bits wide, and not every version of the parser narrows them.
+    if (field.type == PluginFieldType::kINT64 && wanted.type == PluginFieldType::kINT32) {
+        int64_t wide = 0;
+        std::memcpy(&wide, field.data, sizeof wide);
+        int32_t& narrow = *static_cast<int32_t*>(attribute.data);
+        narrow = static_cast<int32_t>(wide);
+        return narrow == wide;
+    }
+    return false;
+}
+
+bool readAttribute(PluginFieldCollection const* fields, Attribute attribute) noexcept {
     for (int32_t index = 0; fields && index < fields->nbFields; ++index) {
         PluginField const& field = fields->fields[index];
-        if (!field.name || std::strcmp(field.name, name) != 0 || !field.data || field.length != 1) {
-            continue;
-        }
-        if (field.type == PluginFieldType::kINT32) {
-            std::memcpy(&result, field.data, sizeof result);  // a serialised field need not be aligned
-            return true;
-        }
-        if (field.type == PluginFieldType::kINT64) {
-            int64_t wide = 0;
-            std::memcpy(&wide, field.data, sizeof wide);
-            result = static_cast<int32_t>(wide);
-            return result == wide;
+        if (field.name && std::strcmp(field.name, attribute.name) == 0) {
+            return readField(field, attribute);
         }
     }
     return false;
@@ -215,9 +252,9 @@ public:
     IPluginV3* createPlugin(AsciiChar const* /*name*/, PluginFieldCollection const* fields,
                             TensorRTPhase /*phase*/) noexcept override {
         Operator op{};
-        for (size_t index = 0; index < op.values.size(); ++index) {
-            if (!readInteger(fields, Operator::kAttributes[index], op.values[index])) {
-                fail(Operator::kName, "needs one 32-bit integer for ", Operator::kAttributes[index]);
+        for (Attribute const attribute : op.attributes()) {
+            if (!readAttribute(fields, attribute)) {
+                fail(Operator::kName, "an attribute is missing, or has the wrong type or length: ", attribute.name);
                 return nullptr;
             }
         }
@@ -246,7 +283,8 @@ VSR_EXPORT void setLoggerFinder(nvinfer1::ILoggerFinder* finder) { vsr::gLoggerF
 VSR_EXPORT nvinfer1::IPluginCreatorInterface* const* getCreators(int32_t& count) {
     static vsr::Creator<vsr::DeformSample> deformSample;
     static vsr::Creator<vsr::AdaptiveFilter> adaptiveFilter;
-    static nvinfer1::IPluginCreatorInterface* const creators[] = {&deformSample, &adaptiveFilter};
+    static vsr::Creator<vsr::OpticalFlow> opticalFlow;
+    static nvinfer1::IPluginCreatorInterface* const creators[] = {&deformSample, &adaptiveFilter, &opticalFlow};
     count = static_cast<int32_t>(std::size(creators));
     return creators;
 }

@@ -62,6 +62,28 @@ def custom_operators():
     return toy(body, mix=(8, 4, 3, 3), add=np.linspace(-0.2, 0.2, 8, dtype=np.float32), **pointwise)
 
 
+def in_pytorch(model, frames):
+    """What `plain()` or `custom_operators()` makes of the frames, worked out without its graph."""
+    import torch
+    from torch.nn import functional as F
+
+    from vsr_deploy.models.operators import adaptive_filter, deform_conv2d
+
+    weights = {weight.name: torch.tensor(numpy_helper.to_array(weight)) for weight in model.graph.initializer}
+
+    def conv(features, name):
+        return F.conv2d(features, weights[name], padding="same")
+
+    first = conv(frames, "head")
+    if "to_filters" in weights:
+        mask = conv(first, "to_mask").sigmoid()
+        moved = deform_conv2d(first, conv(first, "to_offset"), weights["mix"], weights["add"], mask)
+        last = adaptive_filter(first, conv(moved, "to_filters"))
+    else:
+        last = first + conv(conv(first, "one").relu(), "two")
+    return F.pixel_shuffle(frames + conv(last, "tail"), 2).numpy()
+
+
 def bundle(model, folder="toy"):
     folder = Path(folder)
     folder.mkdir(parents=True)

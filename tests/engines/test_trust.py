@@ -15,6 +15,7 @@ from vsr_deploy.backends.nvidia.memory import DeviceMemory
 from vsr_deploy.bundle import Bundle
 from vsr_deploy.engine_record import Program, read_record
 from vsr_deploy.errors import BackendError, ModelError
+from vsr_deploy.graph.stage_graph import standard_graph
 from vsr_deploy.runtime.loader import ModelRequest, load
 
 ENGINE = Path("engines/toy")
@@ -109,6 +110,8 @@ def as_release_0_1_0_wrote_it():
     record = json.loads(path.read_text())
     del record["layers_checked"], record["min_size"]
     path.write_text(json.dumps(record))
+    stage = Bundle.open(ENGINE).manifest.stages[0]
+    onnx.save_model(standard_graph(ENGINE / "net.onnx", stage), ENGINE / "net.built.onnx")  # in opset 20's spelling
 
 
 def test_an_engine_with_the_sampling_fault_opens_and_is_rebuilt(driver):

@@ -23,7 +23,14 @@ extern "C" IPluginCreatorInterface* const* getCreators(int32_t& count);
     } while (false)
 
 using Plugin = std::unique_ptr<IPluginV3>;
-using Attributes = std::vector<std::pair<std::string, int64_t>>;
+
+// As the ONNX parser hands it over: one wide integer, or floats if there are any.
+struct Attribute {
+    std::string name;
+    int64_t integer;
+    std::vector<float> floats{};
+};
+using Attributes = std::vector<Attribute>;
 
 inline IPluginCreatorV3One& creator(std::string const& name) {
     int32_t count = 0;
@@ -45,8 +52,12 @@ inline Plugin create(std::string const& name, std::vector<PluginField> const& fi
 
 inline Plugin create(std::string const& name, Attributes const& attributes) {
     std::vector<PluginField> fields;
-    for (auto const& [key, value] : attributes) {
-        fields.emplace_back(key.c_str(), &value, PluginFieldType::kINT64, 1);
+    for (auto const& [key, integer, floats] : attributes) {
+        if (floats.empty()) {
+            fields.emplace_back(key.c_str(), &integer, PluginFieldType::kINT64, 1);
+        } else {
+            fields.emplace_back(key.c_str(), floats.data(), PluginFieldType::kFLOAT32, floats.size());
+        }
     }
     return create(name, fields);
 }
@@ -65,12 +76,24 @@ inline PluginTensorDesc tensor(Dims dims, DataType type = DataType::kFLOAT) {
     return {dims, type, TensorFormat::kLINEAR, 1.0F};
 }
 
-// `tensors` are the inputs and then the output.
+inline std::vector<DynamicPluginTensorDesc> dynamic(std::vector<PluginTensorDesc> const& tensors) {
+    std::vector<DynamicPluginTensorDesc> result;
+    for (auto const& desc : tensors) {
+        result.push_back({desc, desc.dims, desc.dims, desc.dims});
+    }
+    return result;
+}
+
+// Here and below, `tensors` are the inputs and then the output.
+inline size_t workspaceBytes(Plugin const& plugin, std::vector<DynamicPluginTensorDesc> const& tensors) {
+    return build(plugin).getWorkspaceSize(tensors.data(), static_cast<int32_t>(tensors.size()) - 1, &tensors.back(), 1);
+}
+
 inline int32_t setShapes(Plugin const& plugin, std::vector<PluginTensorDesc> const& tensors) {
     return runtime(plugin).onShapeChange(tensors.data(), static_cast<int32_t>(tensors.size()) - 1, &tensors.back(), 1);
 }
 
 inline int32_t enqueue(Plugin const& plugin, std::vector<PluginTensorDesc> const& tensors,
-                       std::vector<void*> const& data, cudaStream_t stream = nullptr) {
-    return runtime(plugin).enqueue(tensors.data(), &tensors.back(), data.data(), &data.back(), nullptr, stream);
+                       std::vector<void*> const& data, void* workspace = nullptr, cudaStream_t stream = nullptr) {
+    return runtime(plugin).enqueue(tensors.data(), &tensors.back(), data.data(), &data.back(), workspace, stream);
 }

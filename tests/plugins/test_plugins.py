@@ -1,56 +1,29 @@
-"""The plugins' own source: compiled by nvcc, and run on the CPU under sanitisers against the PyTorch operators."""
+"""The plugins' own source against the PyTorch operators: on the CPU under sanitisers, and on a GPU with `-m gpu`."""
 
 import os
-import subprocess
-from pathlib import Path
+from functools import partial
 
 import numpy as np
+import onnxruntime
 import pytest
 import torch
-from onnx.reference import ReferenceEvaluator
-from onnx.reference.op_run import OpRun
 
 from tests.backends.toys import custom_operators
+from tests.plugins import programs
+from tests.plugins.programs import run
 from tests.plugins.tools import need_headers, need_nvcc
 from tests.support import ROOT, need_tool
-from vsr_deploy.backends.nvidia.plugins import SOURCES
 from vsr_deploy.graph.half_precision import to_half
-from vsr_deploy.graph.lowering import bind_plugins
+from vsr_deploy.graph.lowering import TABLE_WITH_PLUGINS
+from vsr_deploy.graph.stage_graph import lowered
 from vsr_deploy.models.operators import adaptive_filter, deform_conv2d
 
-HERE = Path(__file__).parent
 TYPES = [np.float32, np.float16]
 
 
-def run(*command, stdin=None):
-    done = subprocess.run(list(map(str, command)), input=stdin, capture_output=True)
-    assert done.returncode == 0, (done.stdout[-2000:] + done.stderr).decode(errors="replace")
-    return done
-
-
-@pytest.fixture(scope="module")
-def programs(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("plugins")
-    compiler = need_tool("g++"), "-std=c++17", "-fsanitize=address,undefined,float-cast-overflow"
-    compiler += "-fno-sanitize-recover=all", "-I", HERE / "cpu_cuda", "-isystem", need_headers()
-    for name in "kernels.cu", "plugins.cpp":
-        run(*compiler, "-x", "c++", "-c", SOURCES / name, "-o", folder / f"{name}.o")
-    for name in "run_plugin", "interface_test":
-        run(*compiler, HERE / f"{name}.cpp", *folder.glob("*.o"), "-o", folder / name)
-    return folder
-
-
 @pytest.fixture
-def plugin(programs):
-    def call(name, inputs, channels, **attributes):
-        shape = (len(inputs[0]), channels, *inputs[0].shape[2:])
-        kind = inputs[0].dtype
-        words = [name, len(attributes), *(word for pair in attributes.items() for word in pair), len(inputs) + 1]
-        words += [word for array in inputs for word in (array.itemsize, *array.shape)] + [kind.itemsize, *shape]
-        job = " ".join(map(str, words)).encode() + b"\n" + b"".join(array.tobytes() for array in inputs)
-        return np.frombuffer(run(programs / "run_plugin", stdin=job).stdout, kind).reshape(shape)
-
-    return call
+def plugin(program):
+    return partial(programs.run_plugin, program)
 
 
 def exact(*arrays):
@@ -72,8 +45,18 @@ def test_nvcc_compiles_for_every_architecture_with_no_warning():
     assert any(name.startswith("libvsr_deploy_plugins") for name in os.listdir("build"))  # noqa: PTH208
 
 
-def test_the_plugin_interface(programs):
-    assert run(programs / "interface_test").stdout == b"passed\n"
+@pytest.mark.slow
+def test_the_program_for_a_gpu_builds_and_passes_on_what_cuda_says(tmp_path_factory, monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    x = np.ones((1, 1, 1, 1), np.float32)
+    with pytest.raises(AssertionError, match="CUDA: "):
+        programs.run_plugin(
+            programs.for_a_gpu(tmp_path_factory.getbasetemp(), 89), "VsrAdaptiveFilter", [x, x], 1, kernel_size=1
+        )
+
+
+def test_the_plugin_interface(tmp_path_factory):
+    assert run(programs.for_the_cpu(tmp_path_factory.getbasetemp(), "interface_test")).stdout == b"passed\n"
 
 
 @pytest.mark.parametrize("kind", TYPES)
@@ -130,31 +113,13 @@ def test_more_planes_than_a_grid_has_rows(plugin):
 
 
 @pytest.mark.parametrize("kind", TYPES)
-def test_the_graph_that_tensorrt_gets_equals_the_operators_bodies(plugin, kind):
+def test_the_graph_that_tensorrt_gets_equals_the_operators_bodies(program, kind):
     seen = []
-
-    class VsrDeformSample(OpRun):
-        op_domain = "vsr_deploy"
-
-        def _run(self, *inputs, kernel_size, offset_groups, **identity):
-            seen.append([array.dtype for array in inputs])
-            channels = inputs[0].shape[1] * kernel_size**2
-            return (plugin("VsrDeformSample", inputs, channels, kernel_size=kernel_size, offset_groups=offset_groups),)
-
-    class VsrAdaptiveFilter(OpRun):
-        op_domain = "vsr_deploy"
-
-        def _run(self, x, filters, kernel_size, **identity):
-            seen.append([x.dtype, filters.dtype])
-            return (plugin("VsrAdaptiveFilter", [x, filters], x.shape[1], kernel_size=kernel_size),)
-
-    import onnxruntime
-
     feed = {"frame": np.random.default_rng(0).random((1, 1, 5, 7), np.float32)}
     (truth,) = onnxruntime.InferenceSession(custom_operators().SerializeToString()).run(None, feed)
-    model = bind_plugins(custom_operators())
+    model = lowered(custom_operators(), TABLE_WITH_PLUGINS)
     if kind == np.float16:
         to_half(model)
-    (actual,) = ReferenceEvaluator(model, new_ops=[VsrDeformSample, VsrAdaptiveFilter]).run(None, feed)
+    (actual,) = programs.run_graph(program, model, feed, seen)
     np.testing.assert_allclose(actual, truth, atol=1e-5 if kind == np.float32 else 3e-3)
     assert seen == [[kind, np.float32, kind], [kind, kind]]

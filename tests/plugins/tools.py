@@ -1,13 +1,7 @@
 """What the TensorRT tests need from the machine."""
 
-import os
-from importlib.metadata import distributions
-
-import pytest
-
 from tests.plugins.fetch_headers import FOLDER
 from tests.support import unavailable
-from vsr_deploy.backends import create_backend
 from vsr_deploy.backends.nvidia import plugins
 from vsr_deploy.errors import is_installed
 
@@ -29,18 +23,6 @@ def need_nvcc():
 def need_rtx():
     if not is_installed("tensorrt_rtx", "cuda"):
         unavailable("the [tensorrt-rtx] extra is not installed")
-
-
-def gpu_backend(name, device):
-    """For `make test-gpu`. With no GPU, no TensorRT or no way to compile the plugins, it fails."""
-    if name != "tensorrt" and not any(distributions(name="onnxruntime-gpu")):
-        pytest.skip("the [cuda] extra is not installed")
-    backend = create_backend(name, device)
-    if name == "tensorrt":
-        if FOLDER.is_dir():
-            os.environ.setdefault("TENSORRT_INCLUDE_DIR", str(FOLDER))
-        plugins.library(backend.version, backend.architecture)
-    return backend
 
 
 def allow_plugins(monkeypatch):

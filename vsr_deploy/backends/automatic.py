@@ -1,4 +1,4 @@
-"""The backend for `--device auto`, which is the default."""
+"""The backend for a device, where the user has named none."""
 
 import logging
 import sys
@@ -11,6 +11,7 @@ from vsr_deploy.errors import BackendError
 log = logging.getLogger(__name__)
 
 AUTO = "auto"
+CUDA_BACKENDS = "tensorrt", "onnxruntime"  # the faster first
 
 
 def _hardware_webgpu() -> Backend | None:
@@ -35,3 +36,19 @@ def automatic_backend(precision: str | None = None) -> Backend:
         log.info("device: WebGPU, because the extra is installed and there is a GPU")
         return gpu
     return create_backend(DEFAULT_BACKEND)
+
+
+def cuda_backend(device: str) -> Backend:
+    """The first installed one that can run on this card. If none can, the error is that of the first."""
+    installed = [name for name in CUDA_BACKENDS if BACKENDS[name].installed]
+    errors: list[BackendError] = []
+    for name in installed or CUDA_BACKENDS[:1]:  # whose error then says what to install
+        try:
+            backend = create_backend(name, device)
+        except BackendError as error:
+            errors.append(error)
+            continue
+        for passed_over in errors:
+            backend.note(f"Using {name}, since {passed_over}")
+        return backend
+    raise errors[0]

@@ -4,7 +4,6 @@ import io
 import platform
 import re
 from contextlib import redirect_stdout, suppress
-from functools import partial
 
 import numpy as np
 import onnx
@@ -93,13 +92,15 @@ class OnnxRuntimeBackend(Backend):
     def real_size(self, program: Program) -> Size | None:
         return REAL_SIZE if self.is_gpu else None
 
+    def load(self, model: onnx.ModelProto) -> ort.InferenceSession:
+        return _inference_session(model, self.gpu)
+
     def open(self, program: Program, height: int, width: int) -> OrtSession:
-        load = partial(_inference_session, gpu=self.gpu)
         if self.gpu is None:
-            return OrtSession(program, height, width, Provider("cpu", 0, load))
+            return OrtSession(program, height, width, Provider("cpu", 0, self.load))
         if program.precision == "int8":
             self.note("ONNX Runtime has no INT8 convolution on CUDA, so INT8 is slower there: use FP16, or TensorRT")
-        session = OrtSession(program, height, width, Provider("cuda", self.gpu, load))
+        session = OrtSession(program, height, width, Provider("cuda", self.gpu, self.load))
         if session.left_on_cpu:
             self.note(f"CUDA has no kernel for {', '.join(session.left_on_cpu)}, so that part runs on the CPU")
         return session

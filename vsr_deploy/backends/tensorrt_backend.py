@@ -14,14 +14,15 @@ from vsr_deploy.backends.nvidia import plugins
 from vsr_deploy.backends.nvidia.compiler import Source, TooLargeError, Toolchain, compile_graphs
 from vsr_deploy.backends.nvidia.gpu import Gpu, cuda_index
 from vsr_deploy.backends.nvidia.library import RTX, installed_package, load_library
-from vsr_deploy.backends.nvidia.requirements import unmet_requirement
+from vsr_deploy.backends.nvidia.requirements import rtx_architectures, unmet_requirement, unserved_gpu
 from vsr_deploy.backends.nvidia.runner import TensorRtSession
 from vsr_deploy.bundle import Bundle, Manifest, Stage
 from vsr_deploy.engine_record import EngineRecord, Precision, Program, compiled_name
 from vsr_deploy.errors import BackendError, ModelError, UsageError, install_command
 from vsr_deploy.graph import lowering
 from vsr_deploy.graph.filter_taps import attributes
-from vsr_deploy.graph.stage_graph import all_nodes, input_shapes, read_graph
+from vsr_deploy.graph.opsets import spell_sampling_for_tensorrt
+from vsr_deploy.graph.stage_graph import all_nodes, input_shapes, lowered, read_graph
 
 log = logging.getLogger(__name__)
 
@@ -108,7 +109,7 @@ class TensorRtBackend(Backend):
         except BackendError as error:
             problem = f"{error}: use --backend openvino, or build for another machine's GPU with --compute-capability"
         else:
-            unmet = unmet_requirement(gpu, package)
+            unmet = unmet_requirement(gpu, package) or unserved_gpu(gpu, load_library(package).trt)
             if unmet is None:
                 return gpu
             problem = unmet
@@ -130,8 +131,7 @@ class TensorRtBackend(Backend):
             return self.gpu.architecture
         if self.package != RTX:
             raise BackendError(f"--compute-capability needs TensorRT-RTX: run {install_command('tensorrt-rtx')}")
-        numbers = [int(name[2:]) for name in dir(self.library.trt.ComputeCapability) if re.fullmatch("SM[0-9]+", name)]
-        known = {f"{number / 10:.1f}": number for number in sorted(numbers)}
+        known = rtx_architectures(self.library.trt)
         if compute_capability not in known:
             raise UsageError(f"unknown compute capability {compute_capability!r}. Choose from: {', '.join(known)}")
         return known[compute_capability]
@@ -159,11 +159,11 @@ class TensorRtBackend(Backend):
 
     def graph(self, bundle: Bundle, stage: Stage) -> onnx.ModelProto:
         model = read_graph(bundle.stage_file(stage), stage)
-        if lowering.has_custom_operators(model):
+        if lowering.wants_plugins(model):
             if self._plugins():
-                return lowering.bind_plugins(model)
+                return lowered(model, lowering.TABLE_WITH_PLUGINS)
             self.note(f"Building from standard operators, without the plugins: {self._plugin_problem}")
-        return super().graph(bundle, stage)
+        return lowered(model, lowering.TABLE_WITHOUT_PLUGINS)
 
     def _compile(self, sources: Sequence[Source], owner: str, report: Report = silent) -> list[bytes]:
         uses_plugins = any(lowering.count_plugins(source.model) for source in sources)
@@ -226,6 +226,7 @@ class TensorRtBackend(Backend):
         plugin_nodes = 0
         for stage in manifest.stages:
             model = read_graph(program.graph_file(stage), stage)
+            spell_sampling_for_tensorrt(model)
             lowering.name_everything(model.graph)
             plugin_nodes += lowering.count_plugins(model)
             onnx.save_model(model, program.graph_file(stage))

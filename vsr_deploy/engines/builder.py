@@ -22,7 +22,7 @@ from vsr_deploy.graph.int8 import CPU_WEIGHT_LEVELS, LEVELS, to_int8
 
 log = logging.getLogger(__name__)
 
-REWRITES = 1  # raised when a rewrite changes, so that the engines in the cache are built again
+REWRITES = 2  # raised when a rewrite changes, so that the engines in the cache are built again
 
 
 def _rewritten(

@@ -11,13 +11,12 @@ from vsr_deploy.graph.compact_flow import compact_flow
 from vsr_deploy.graph.filter_taps import attributes
 from vsr_deploy.graph.fused.substitution import Table
 from vsr_deploy.graph.half_precision import element_types
-from vsr_deploy.graph.operator_bodies import OPSET as EXPORTED_OPSET
 from vsr_deploy.graph.opsets import lower_opset
-from vsr_deploy.graph.stage_graph import known_shapes, opset, replace_nodes, substitute
+from vsr_deploy.graph.stage_graph import inferred_shapes, replace_nodes, substitute
 from vsr_deploy.graph.writer import Shape, Value, Writer
 
 GPU_TABLE: Table = {
-    "lucas_kanade": compact_flow,
+    "lucas_kanade": partial(compact_flow, is_halved=False),
     "halved_flow": partial(compact_flow, is_halved=True),
 }
 # Beside this, FP32 has no bits left for a fraction. So adding it rounds as Round does: to the nearest, ties to even.
@@ -76,7 +75,7 @@ def _replace_missing_operators(model: onnx.ModelProto) -> None:
 
 def _trips_webgpu(node: onnx.NodeProto, shapes: dict[str, Shape]) -> bool:
     """Provider 0.4.0 sums a convolution wrongly if its inputs are 6, 9, 15... channels: threes, but not fours."""
-    if node.op_type != "Conv" or node.input[1] not in shapes or attributes(node).get("group", 1) != 1:
+    if node.op_type != "Conv" or len(shapes.get(node.input[1], ())) != 4 or attributes(node).get("group", 1) != 1:
         return False
     channels = shapes[node.input[1]][1]
     return channels > 3 and channels % 3 == 0 and channels % _VECTOR != 0
@@ -84,7 +83,7 @@ def _trips_webgpu(node: onnx.NodeProto, shapes: dict[str, Shape]) -> bool:
 
 def _pad_channels_to_fours(model: onnx.ModelProto) -> None:
     """With zeros, in the input and in the weights. Those convolutions then take the provider's usual path."""
-    shapes = known_shapes(model)
+    shapes = inferred_shapes(model)
     nodes = []
     for node in model.graph.node:
         if _trips_webgpu(node, shapes):
@@ -102,8 +101,7 @@ def _pad_channels_to_fours(model: onnx.ModelProto) -> None:
 def prepare_for_gpu(model: onnx.ModelProto, shapes: Sequence[Shape], *, webgpu: bool) -> None:
     """Rewrite a graph of standard operators in place, for inputs of these shapes."""
     _fix_input_shapes(model, shapes)
-    if opset(model) == EXPORTED_OPSET:
-        substitute(model, GPU_TABLE)
+    substitute(model, GPU_TABLE)
     if webgpu:
         _replace_missing_operators(model)
         _pad_channels_to_fours(model)

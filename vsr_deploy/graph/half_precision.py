@@ -7,7 +7,7 @@ from onnx import TensorProto, helper, numpy_helper
 from vsr_deploy.bundle import Stage
 from vsr_deploy.engine_record import Program
 from vsr_deploy.errors import ModelError
-from vsr_deploy.graph.stage_graph import PLUGIN_DOMAIN, opset, replace_nodes, standard_graph, trunk_values
+from vsr_deploy.graph.stage_graph import PLUGIN_DATA, PLUGIN_DOMAIN, opset, replace_nodes, standard_graph, trunk_values
 
 HALF = ".half"  # a value keeps its name in FP32, and this suffix marks its 16-bit form
 LARGEST_FP16 = float(np.finfo(np.float16).max)
@@ -16,20 +16,29 @@ _COMPUTING = {
     *("Conv", "ConvTranspose", "Gemm", "MatMul", "AveragePool", "Resize"),
     *("Add", "Sub", "Mul", "LeakyRelu", "PRelu", "Gelu", "Sigmoid", "Tanh"),
 }
-_EXACT = {
+EXACT_OPERATORS = {
     *("Neg", "Abs", "Min", "Max", "Clip", "Relu", "MaxPool"),
     *("Concat", "Split", "Slice", "Gather", "Pad", "Expand", "Tile", "Identity"),
     *("Reshape", "Flatten", "Squeeze", "Unsqueeze", "Transpose", "DepthToSpace", "SpaceToDepth"),
 }
 # Any other operator stays FP32. Sums over a frame, exponentials, powers and divisions are where FP16 overflows.
-_SAFE = _COMPUTING | _EXACT
-_PLUGIN_DATA = {"VsrDeformSample": (0, 2), "VsrAdaptiveFilter": (0, 1)}  # the inputs that share the output's type
+_SAFE = _COMPUTING | EXACT_OPERATORS
 # See `_rounding`. From `overflow` up, FP16 rounds to infinity.
 _ROUNDING_CONSTANTS = {"shift": 2**13, "floor": 0.75, "overflow": 65520}
 
 
+def _with_plugins_as_identities(model: onnx.ModelProto) -> onnx.ModelProto:
+    """ONNX's inference knows nothing of a plugin, whose output has the type of its first input."""
+    copy = onnx.ModelProto()
+    copy.CopyFrom(model)
+    for node in copy.graph.node:
+        if node.domain == PLUGIN_DOMAIN:
+            node.CopyFrom(helper.make_node("Identity", node.input[:1], node.output))
+    return copy
+
+
 def element_types(model: onnx.ModelProto) -> dict[str, int]:
-    graph = onnx.shape_inference.infer_shapes(model).graph
+    graph = onnx.shape_inference.infer_shapes(_with_plugins_as_identities(model)).graph
     types = {value.name: value.type.tensor_type.elem_type for value in (*graph.input, *graph.value_info, *graph.output)}
     return types | {weight.name: weight.data_type for weight in graph.initializer}
 
@@ -37,7 +46,7 @@ def element_types(model: onnx.ModelProto) -> dict[str, int]:
 def _data_inputs(node: onnx.NodeProto, version: int) -> list[int]:
     """The positions of the inputs that share the output's type, or none for an operator that stays FP32."""
     if node.domain == PLUGIN_DOMAIN:
-        return [index for index in _PLUGIN_DATA.get(node.op_type, ()) if index < len(node.input)]
+        return [index for index in PLUGIN_DATA.get(node.op_type, ()) if index < len(node.input)]
     if node.op_type not in _SAFE or not onnx.defs.has(node.op_type, version, node.domain):
         return []
     schema = onnx.defs.get_schema(node.op_type, version)

@@ -1,14 +1,20 @@
-"""A stage's graph as TensorRT takes it: custom operators bound to plugins, and nothing that its docs rule out."""
+"""A stage's graph as TensorRT takes it: fused operators bound to plugins, and nothing that its docs rule out."""
+
+from functools import partial
+from typing import Any
 
 import onnx
-import onnx.inliner
 from onnx import TensorProto, helper, numpy_helper
 
 from vsr_deploy.errors import BackendError
+from vsr_deploy.graph.device_operators import GPU_TABLE
 from vsr_deploy.graph.filter_taps import attributes
+from vsr_deploy.graph.fused import flow
 from vsr_deploy.graph.fused.operators import ADAPTIVE_FILTER, DEFORM_CONV
 from vsr_deploy.graph.fused.substitution import Replacement, Table, fused_nodes
-from vsr_deploy.graph.stage_graph import PLUGIN_DOMAIN, all_nodes, subgraphs, substitute
+from vsr_deploy.graph.stage_graph import PLUGIN_DOMAIN, PORTABLE_TABLE, all_nodes, subgraphs
+
+_NO_PLUGINS = onnx.StringStringEntryProto(key="vsr_deploy.plugins", value="no")
 
 
 def input_name(index: int) -> str:
@@ -19,19 +25,16 @@ def output_name(index: int) -> str:
     return f"stage.output{index}"
 
 
-def has_custom_operators(model: onnx.ModelProto) -> bool:
-    return any(node.op_type in PLUGIN_TABLE for node in fused_nodes(model.graph).values())
-
-
 def count_plugins(model: onnx.ModelProto) -> int:
     return sum(node.domain == PLUGIN_DOMAIN for node in model.graph.node)
 
 
-def _plugin(kind: str, source: onnx.NodeProto, inputs: list[str], output: str, *kept: str) -> onnx.NodeProto:
-    """The plugin's node, with those attributes of `source` that are named in `kept`."""
+def _plugin(
+    kind: str, source: onnx.NodeProto, inputs: list[str], output: str, *kept: str, **given: Any
+) -> onnx.NodeProto:
+    """The plugin's node, with the `given` attributes, and those of `source` that are named in `kept`."""
     identity = {"plugin_version": "1", "plugin_namespace": PLUGIN_DOMAIN}
-    node = helper.make_node(kind, inputs, [output], source.name, domain=PLUGIN_DOMAIN)
-    node.attribute.extend(helper.make_attribute(name, value) for name, value in identity.items())
+    node = helper.make_node(kind, inputs, [output], source.name, domain=PLUGIN_DOMAIN, **(identity | given))
     node.attribute.extend(attribute for attribute in source.attribute if attribute.name in kept)
     return node
 
@@ -63,24 +66,43 @@ def _adaptive_filter(node: onnx.NodeProto, model: onnx.ModelProto) -> Replacemen
     return Replacement([_plugin("VsrAdaptiveFilter", node, list(node.input), node.output[0], "kernel_size")])
 
 
+def _optical_flow(node: onnx.NodeProto, model: onnx.ModelProto, is_halved: bool) -> Replacement:
+    plugin = _plugin(
+        "VsrOpticalFlow",
+        node,
+        list(node.input),
+        node.output[0],
+        levels=flow.HALVED_LEVELS if is_halved else flow.LEVELS,
+        iterations=flow.ITERATIONS,
+        halved=int(is_halved),
+        ridge=flow.RIDGE,
+        window=flow.WINDOW,
+        smoothing=flow.SMOOTHING,
+        halving=flow.HALVING,
+        derivative=flow.DERIVATIVE,
+    )
+    return Replacement([plugin])
+
+
 PLUGIN_TABLE: Table = {
     DEFORM_CONV: _deform_conv,
     ADAPTIVE_FILTER: _adaptive_filter,
+    "lucas_kanade": partial(_optical_flow, is_halved=False),
+    "halved_flow": partial(_optical_flow, is_halved=True),
 }
+TABLE_WITHOUT_PLUGINS: Table = {**PORTABLE_TABLE, **GPU_TABLE}
+TABLE_WITH_PLUGINS: Table = {**TABLE_WITHOUT_PLUGINS, **PLUGIN_TABLE}
 
 
-def bind_plugins(model: onnx.ModelProto) -> onnx.ModelProto:
-    """Put the plugins in place. The functions' bodies go: the parser would prefer them, and not say so."""
-    substitute(model, PLUGIN_TABLE)
-    model = onnx.inliner.inline_local_functions(model)
-    del model.functions[:]
-    # Type inference knows nothing of a plugin, and the FP16 rewrite has to see past it.
-    results = {node.output[0] for node in model.graph.node if node.domain == PLUGIN_DOMAIN}
-    results -= {output.name for output in model.graph.output}
-    model.graph.value_info.extend(
-        helper.make_tensor_value_info(name, TensorProto.FLOAT, None) for name in sorted(results)
-    )
-    return model
+def forbid_plugins(model: onnx.ModelProto) -> None:
+    """Note in the graph that its engines are to need no plugin, though its marks stay for the other backends."""
+    if wants_plugins(model):
+        model.metadata_props.append(_NO_PLUGINS)
+
+
+def wants_plugins(model: onnx.ModelProto) -> bool:
+    has_use = any(node.op_type in PLUGIN_TABLE for node in fused_nodes(model.graph).values())
+    return has_use and _NO_PLUGINS not in model.metadata_props
 
 
 def _rename(graph: onnx.GraphProto, names: dict[str, str]) -> None:

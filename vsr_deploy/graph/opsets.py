@@ -4,7 +4,7 @@ Note [GridSample's modes]
 Opset 20 renamed `bilinear` to `linear` and `bicubic` to `cubic`. The parsers of TensorRT 10.13, 11.1 and TensorRT-RTX
 1.5 know only the old names, and take any other for `nearest` without a word. That of TensorRT-RTX 1.7 knows both.
 ONNX Runtime picks kernels by opset, and runs a node on the CPU if its GPU provider has none for that version. So
-TensorRT gets the old names, and ONNX Runtime an old opset.
+both get an old opset, which has the old names.
 """
 
 import math
@@ -26,6 +26,7 @@ _UNCHANGED = {
     *("Resize", "Scan", "Shape", "Size"),
 }
 _NEWEST_KNOWN = 20
+_LAST_WITH_OLD_NAMES = 19
 _GELU_CUBIC_TERM = 0.044715  # of the tanh approximation
 
 
@@ -52,12 +53,12 @@ def _has_new_option(node: onnx.NodeProto, types: dict[str, int]) -> bool:
     return False
 
 
-def _exists_at_old_opset(node: onnx.NodeProto, version: int, types: dict[str, int]) -> bool:
+def _exists_at_old_opset(node: onnx.NodeProto, version: int, target: int, types: dict[str, int]) -> bool:
     if node.domain not in STANDARD_DOMAINS:
         return True
     if not onnx.defs.has(node.op_type, version):
         return False
-    if onnx.defs.get_schema(node.op_type, version).since_version <= OPSET:
+    if onnx.defs.get_schema(node.op_type, version).since_version <= target:
         return True
     return node.op_type in _UNCHANGED and not _has_new_option(node, types)
 
@@ -88,23 +89,23 @@ def _gelu(node: onnx.NodeProto, graph: onnx.GraphProto, kind: int) -> list[onnx.
     return [*nodes, helper.make_node("Mul", [doubled, number(0.5)], [result], node.name)]
 
 
-def _drop_new_attributes(node: onnx.NodeProto) -> None:
-    known = onnx.defs.get_schema(node.op_type, OPSET).attributes
+def _drop_new_attributes(node: onnx.NodeProto, target: int) -> None:
+    known = onnx.defs.get_schema(node.op_type, target).attributes
     for index in reversed(range(len(node.attribute))):
         if node.attribute[index].name not in known:
             del node.attribute[index]
 
 
-def lower_opset(model: onnx.ModelProto) -> None:
-    """Bring a graph of opset 19 or 20 down to 18, in place. One that needs something newer is left as it is."""
+def lower_opset(model: onnx.ModelProto, target: int = OPSET) -> None:
+    """Bring a graph of opset 19 or 20 down to 18 or 19, in place. One that needs something newer is left as it is."""
     version = opset(model)
-    if not OPSET < version <= _NEWEST_KNOWN:
+    if not target < version <= _NEWEST_KNOWN:
         return
     graph = model.graph
     types = element_types(model)
     gelus = {node.output[0] for node in graph.node if node.op_type == "Gelu" and types.get(node.output[0])}
     others = (node for node in all_nodes(graph) if node.output[0] not in gelus)
-    if not all(_exists_at_old_opset(node, version, types) for node in others):
+    if not all(_exists_at_old_opset(node, version, target, types) for node in others):
         return
 
     nodes = []
@@ -117,7 +118,17 @@ def lower_opset(model: onnx.ModelProto) -> None:
     use_old_sampling_names(graph)
     for node in all_nodes(graph):
         if node.domain in STANDARD_DOMAINS:
-            _drop_new_attributes(node)
+            _drop_new_attributes(node, target)
     for entry in model.opset_import:
         if entry.domain in STANDARD_DOMAINS:
-            entry.version = OPSET
+            entry.version = target
+
+
+def spell_sampling_for_tensorrt(model: onnx.ModelProto) -> None:
+    """Rewrite a graph in place so that any of TensorRT's parsers, that of `trtexec` too, samples as it says.
+
+    See Note [GridSample's modes]. The graph stays valid ONNX unless it has something else that only opset 20 has.
+    """
+    if any(node.op_type == "GridSample" for node in all_nodes(model.graph)):
+        lower_opset(model, _LAST_WITH_OLD_NAMES)
+        use_old_sampling_names(model.graph)

@@ -17,6 +17,8 @@ from vsr_deploy.graph.fused.substitution import DOMAIN, Table, substituted_nodes
 PLUGIN_DOMAIN = DOMAIN
 STANDARD_DOMAINS = "", "ai.onnx"
 PORTABLE_TABLE: Table = {ADAPTIVE_FILTER: tap_by_tap}  # implementations that suit every runtime
+# For each plugin that can compute in FP16, the inputs that share its output's type.
+PLUGIN_DATA = {"VsrDeformSample": (0, 2), "VsrAdaptiveFilter": (0, 1)}
 
 _LEARNED = {"Conv", "ConvTranspose", "Gemm", "MatMul"}
 _MOST_PICTURE_PLANES = 4  # RGB and alpha
@@ -62,13 +64,20 @@ def substitute(model: onnx.ModelProto, table: Table) -> None:
     replace_nodes(model.graph, substituted_nodes(model, table))
 
 
+def lowered(model: onnx.ModelProto, table: Table) -> onnx.ModelProto:
+    """With the table's implementations in place, and plain operators for all the other fused ones."""
+    substitute(model, table)
+    model = onnx.inliner.inline_local_functions(model)
+    has_plugins = any(node.domain == PLUGIN_DOMAIN for node in model.graph.node)
+    if has_plugins and all(entry.domain != PLUGIN_DOMAIN for entry in model.opset_import):
+        model.opset_import.add(domain=PLUGIN_DOMAIN, version=1)
+    return model
+
+
 def standard_graph(path: Path, stage: Stage) -> onnx.ModelProto:
     """A stage with each call of a function replaced by standard operators. Marked regions stay as they are."""
     model = read_graph(path, stage)
-    if not model.functions:
-        return model
-    substitute(model, PORTABLE_TABLE)
-    return onnx.inliner.inline_local_functions(model)
+    return lowered(model, PORTABLE_TABLE) if model.functions else model
 
 
 def opset(model: onnx.ModelProto) -> int:
@@ -80,12 +89,12 @@ def input_shapes(model: onnx.ModelProto) -> list[tuple[int, ...]]:
     return [tuple(side.dim_value for side in value.type.tensor_type.shape.dim) for value in model.graph.input]
 
 
-def known_shapes(model: onnx.ModelProto) -> dict[str, tuple[int, ...]]:
-    """Of the weights and the values that have four sides, as far as ONNX can work them out."""
-    values = onnx.shape_inference.infer_shapes(model, data_prop=True).graph.value_info
+def inferred_shapes(model: onnx.ModelProto) -> dict[str, tuple[int, ...]]:
+    """Of the weights and the values, with 0 for each side that ONNX can't work out."""
+    graph = onnx.shape_inference.infer_shapes(model, data_prop=True).graph
+    values = *graph.input, *graph.value_info
     shapes = {value.name: tuple(side.dim_value for side in value.type.tensor_type.shape.dim) for value in values}
-    shapes |= {weight.name: tuple(weight.dims) for weight in model.graph.initializer}
-    return {name: shape for name, shape in shapes.items() if len(shape) == 4 and all(shape)}
+    return shapes | {weight.name: tuple(weight.dims) for weight in model.graph.initializer}
 
 
 def subgraphs(node: onnx.NodeProto) -> Iterator[onnx.GraphProto]:
@@ -165,10 +174,10 @@ def trunk_values(graph: onnx.GraphProto) -> set[str]:
     """The outputs of the learned layers and of what lies between them, sampling and its positions aside.
 
     That is nearly all of the arithmetic. The rest needs FP32: 16 bits can't address a pixel's fraction in a wide frame,
-    and bf16's 8 bits of mantissa would put bands into the picture that the trunk's result is added to. A plugin takes
-    its positions in FP32 whatever the type of its data, so it counts as a layer.
+    and bf16's 8 bits of mantissa would put bands into the picture that the trunk's result is added to. A plugin that
+    computes in FP16 takes its positions in FP32, so it counts as a layer.
     """
-    plugins = [node for node in graph.node if node.domain == PLUGIN_DOMAIN]
+    plugins = [node for node in graph.node if node.domain == PLUGIN_DOMAIN and node.op_type in PLUGIN_DATA]
     layers = {value for node in (*learned_layers(graph), *plugins) for value in node.output}
     samples = {node.output[0] for node in graph.node if node.op_type in ("GridSample", "DeformConv")}
     between = downstream(graph, layers) & upstream(graph, layers)

@@ -215,14 +215,17 @@ class Value:
         shape[axis] = 1
         return self._rearranged(kind, [self.writer.integers([axis])], shape)
 
-    def convolve(self, weights: np.ndarray, *, stride: int = 1, zeros: tuple[int, int] = (0, 0)) -> "Value":
+    def convolve(
+        self, weights: np.ndarray, *, stride: int = 1, zeros: tuple[int, int] = (0, 0), bias: ArrayLike | None = None
+    ) -> "Value":
         """`weights` are [outputs, inputs of a group, height, width]. `zeros` pad the rows and the columns."""
         batch, channels, *sides = self.shape
         kernel = weights.shape[2:]
         sides = [_window_count(*sizes, stride) for sizes in zip(sides, kernel, zeros, strict=True)]
+        parameters = [weights] if bias is None else [weights, bias]
         return self._rearranged(
             "Conv",
-            [self.writer.constant(weights)],
+            list(map(self.writer.constant, parameters)),
             (batch, len(weights), *sides),
             group=channels // weights.shape[1],
             kernel_shape=kernel,

@@ -4,8 +4,8 @@ import logging
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from vsr_deploy.backends import BACKENDS, DEFAULT_BACKEND, create_backend
-from vsr_deploy.backends.automatic import AUTO, automatic_backend
+from vsr_deploy.backends import DEFAULT_BACKEND, create_backend
+from vsr_deploy.backends.automatic import AUTO, automatic_backend, cuda_backend
 from vsr_deploy.backends.base import Backend
 from vsr_deploy.bundle import IMAGE_PRESET, Bundle, Manifest
 from vsr_deploy.engine_record import PRECISIONS, RECORD_FILE, Precision, Program, read_record
@@ -20,7 +20,6 @@ logger = logging.getLogger(__name__)
 
 DEFAULT_MODEL = "general"
 ENGINES_FOLDER = Path("engines")
-GPU_BACKENDS = "tensorrt", "onnxruntime"  # the faster first
 
 
 @dataclass(frozen=True)
@@ -96,8 +95,8 @@ def load(
     return Loaded(upscaler, notes=tuple(notes))
 
 
-def open_engine(folder: Path | None, device: str | None, trust: bool, say: Say) -> tuple[Path, Program, Backend]:
-    """An engine, by default the newest, ready to run on its own backend and not yet verified."""
+def find_engine(folder: Path | None) -> Program:
+    """An engine, by default the newest, as it is stored."""
     if folder is None:
         engines = newest_first(ENGINES_FOLDER, RECORD_FILE)
         if not engines:
@@ -107,8 +106,13 @@ def open_engine(folder: Path | None, device: str | None, trust: bool, say: Say) 
     record = read_record(bundle)
     if record is None:
         raise ModelError(f"{folder} is a bundle, not an engine: run `vsr-deploy build-engine` on it first")
-    program, backend = _plan(bundle, ModelRequest(None, record.backend, device, record.precision, trust))
-    return folder, _built(program, backend, say), backend
+    return Program(bundle, record.precision, record)
+
+
+def open_engine(engine: Program, device: str | None, trust: bool, say: Say) -> tuple[Program, Backend]:
+    """Ready to run on its own backend, and not yet verified."""
+    program, backend = _plan(engine.bundle, ModelRequest(None, None, device, engine.precision, trust))
+    return _built(program, backend, say), backend
 
 
 def steadying_for(model: str | None, steady: bool | None, every: int | None) -> Steadying:
@@ -136,8 +140,7 @@ def backend_for(name: str | None, device: str | None, precision: str | None = No
     if name is None and device == "webgpu":
         name = "webgpu"
     if name is None and device and device.startswith("cuda"):
-        installed = [name for name in GPU_BACKENDS if BACKENDS[name].installed]
-        name = installed[0] if installed else GPU_BACKENDS[0]  # whose error says what to install
+        return cuda_backend(device)
     return create_backend(name or DEFAULT_BACKEND, device)
 
 

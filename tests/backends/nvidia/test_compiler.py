@@ -1,6 +1,7 @@
 """TensorRT-RTX's real parser and builder, with no GPU."""
 
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -14,10 +15,17 @@ from tests.plugins.tools import allow_plugins, need_rtx
 from tests.support import cli, cli_json, ffmpeg, refusal
 from vsr_deploy.backends import create_backend
 from vsr_deploy.backends.nvidia import builder_process, plugins
-from vsr_deploy.weights import shipped
+from vsr_deploy.backends.nvidia.compiler import Source
+from vsr_deploy.graph import lowering
+from vsr_deploy.graph.device_operators import GPU_TABLE
+from vsr_deploy.graph.filter_taps import attributes
+from vsr_deploy.graph.fused.substitution import fused_nodes
+from vsr_deploy.graph.stage_graph import lowered
+from vsr_deploy.weights import shipped, shipped_bundle
 
 FOR_A_GPU = "--compute-capability", "8.9"
-PLUGINS = {"pgmh": "VsrDeformSample", "stan": "VsrAdaptiveFilter"}
+PLUGINS = "VsrAdaptiveFilter", "VsrDeformSample", "VsrOpticalFlow"
+OWN_PLUGINS = {"pgmh": "VsrDeformSample", "stan": "VsrAdaptiveFilter"}
 # As the real one fails on a driver that is too old.
 BUILDER_THAT_CANNOT_START = """
 import runpy, tensorrt_rtx as trt
@@ -49,29 +57,71 @@ def fails(model, *options):
     return line
 
 
-def check_engine(name, built):
+def check_engine(built, plugins):
     """The build itself fails unless each plugin node is a plugin layer of the parsed network."""
     folder = Path(built["engine"])
     stages = [stage["name"] for stage in json.loads((folder / "manifest.json").read_text())["stages"]]
     compiled = [(folder / f"{stage}.engine").read_bytes() for stage in stages]
     assert min(map(len, compiled)) > 1000
-    assert built["plugins"] == (name in PLUGINS)
-    assert {plugin for plugin in PLUGINS.values() if any(plugin.encode() in data for data in compiled)} == (
-        {PLUGINS[name]} if name in PLUGINS else set()
-    )
+    assert built["plugins"] == bool(plugins)
+    assert {plugin for plugin in PLUGINS if any(plugin.encode() in data for data in compiled)} == plugins
     graphs = [onnx.load(folder / f"{stage}.built.onnx").graph for stage in stages]
+    for stage in stages:
+        onnx.checker.check_model(folder / f"{stage}.built.onnx")
     assert any(weight.data_type == weight.FLOAT16 for graph in graphs for weight in graph.initializer)
+    modes = [attributes(node)["mode"] for graph in graphs for node in graph.node if node.op_type == "GridSample"]
+    assert set(modes) <= {b"nearest", b"bilinear", b"bicubic"}  # all that `trtexec` knows
     quantises = any(node.op_type == "QuantizeLinear" for graph in graphs for node in graph.node)
     assert quantises == (built["precision"] == "int8")
 
 
 @pytest.mark.parametrize(("name", "folder"), SHIPPED)
 def test_a_shipped_model_builds_in_fp16_and_int8(name, folder, monkeypatch):
-    if name in PLUGINS:
-        allow_plugins(monkeypatch)
-    check_engine(name, build(folder, "--fp16"))
+    allow_plugins(monkeypatch)
+    plugins = {"VsrOpticalFlow", OWN_PLUGINS.get(name)} - {None}
+    check_engine(build(folder, "--fp16"), plugins)
     ffmpeg("-f", "lavfi", "-i", "testsrc2=size=32x24:duration=0.12", "clip.mp4")
-    check_engine(name, build(folder, "--int8", "--calibration", "clip.mp4"))
+    check_engine(build(folder, "--int8", "--calibration", "clip.mp4"), plugins)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("folder", [case.values[1] for case in SHIPPED], ids=lambda folder: folder.name)
+def test_a_shipped_model_builds_without_the_plugins(folder, monkeypatch):
+    monkeypatch.setenv("VSR_DEPLOY_PLUGINS", "0")
+    built = build(folder, "--fp16")
+    check_engine(built, set())
+    assert "VSR_DEPLOY_PLUGINS is 0" in built["notes"][0]
+    ffmpeg("-f", "lavfi", "-i", "testsrc2=size=32x24:duration=0.12", "clip.mp4")
+    check_engine(build(folder, "--int8", "--calibration", "clip.mp4"), set())
+
+
+def flow_alone(scale):
+    """The optical flow of `restore`, without what follows it in its stage."""
+    source = shipped_bundle("restore", scale)
+    models = (onnx.load(source.stage_file(stage)) for stage in source.manifest.stages)
+    model, flow = next(
+        (model, node) for model in models for node in fused_nodes(model.graph).values() if node.op_type in GPU_TABLE
+    )
+    del model.graph.output[:]
+    model.graph.output.append(onnx.helper.make_tensor_value_info(flow.output[0], onnx.TensorProto.FLOAT, None))
+    return model
+
+
+@pytest.mark.parametrize(
+    ("table", "most_layers"), [(lowering.TABLE_WITH_PLUGINS, 10), (lowering.TABLE_WITHOUT_PLUGINS, 250)]
+)
+@pytest.mark.parametrize("scale", [2, pytest.param(4, marks=pytest.mark.slow)])
+def test_the_flow_of_restore_is_few_layers(scale, table, most_layers, monkeypatch, caplog):
+    allow_plugins(monkeypatch)
+    model = lowered(flow_alone(scale), table)
+    lowering.name_everything(model.graph)
+    channels = [value.type.tensor_type.shape.dim[1].dim_value for value in model.graph.input]
+    smallest, largest = ([(1, count, side, side) for count in channels] for side in (32, 64))
+    with caplog.at_level("INFO"):
+        create_backend("tensorrt", compute_capability="8.9")._compile([Source("flow", model, smallest, largest)], "it")
+    (layers,) = re.findall(r"makes (\d+) layers", caplog.text)
+    print(f"×{scale}: {layers} layers")
+    assert int(layers) <= most_layers
 
 
 @pytest.mark.slow
@@ -80,7 +130,7 @@ def test_a_paper_preset_builds_in_fp16(name, monkeypatch):
     allow_plugins(monkeypatch)
     built = build(cli_json("export", "--model", name, "--preset", "paper", "--untrained")["bundle"], "--fp16")
     print(f"{name}: up to {built['max_size']}")
-    check_engine(name, built)
+    check_engine(built, {OWN_PLUGINS.get(name)} - {None})
 
 
 @pytest.mark.parametrize(("precision", "least"), [("fp32", 99), ("fp16", 60), ("int8", 40)])
@@ -205,4 +255,4 @@ def test_the_runner_registers_the_plugins_with_the_real_runtime(monkeypatch):
     backend = create_backend("tensorrt", compute_capability="8.9")
     command = sys.executable, "-c", LOAD_AS_THE_RUNNER_DOES, plugins.library(backend.version, backend.architecture)
     done = subprocess.run(command, capture_output=True, text=True)
-    assert done.stdout.split() == sorted(PLUGINS.values()), done.stderr
+    assert done.stdout.split() == list(PLUGINS), done.stderr

@@ -7,16 +7,18 @@ import sys
 
 import numpy as np
 import onnx
+import onnxruntime
 import pytest
 
 from tests.backends import toys
 from tests.plugins.tools import need_rtx
 from tests.support import cli, refusal
+from vsr_deploy.backends import tensorrt_backend
 from vsr_deploy.backends.nvidia import builder_process, compiler
 from vsr_deploy.backends.nvidia.expected_layers import expected_layers, expected_types
 from vsr_deploy.graph.half_precision import to_half
 from vsr_deploy.graph.lowering import name_everything
-from vsr_deploy.graph.opsets import use_old_sampling_names
+from vsr_deploy.graph.opsets import spell_sampling_for_tensorrt, use_old_sampling_names
 
 BUILD_FAST = "build-engine", "fast", "--compute-capability", "8.9", "--no-verify"
 SAMPLES_NEAREST = "(GridSample) got interpolation_mode NEAREST, where the graph has LINEAR"
@@ -112,16 +114,30 @@ def sample_nearest(graph):
 
 def test_a_difference_stops_a_real_build_and_names_the_node(monkeypatch):
     need_rtx()
+    monkeypatch.setenv("VSR_DEPLOY_PLUGINS", "0")
     monkeypatch.setattr(compiler, "use_old_sampling_names", sample_nearest)
     line = refusal(*BUILD_FAST)
-    assert re.search(r"node '/\S*GridSample\w*' " + re.escape(SAMPLES_NEAREST), line)
+    assert re.search(r"node '\S*GridSample\w*' " + re.escape(SAMPLES_NEAREST), line)
 
 
-def test_the_parser_is_given_the_old_spelling_and_the_engine_keeps_valid_onnx():
+def test_the_parser_is_given_the_old_spelling_of_a_graph_that_an_earlier_release_built():
     model = with_node(SAMPLE.format('mode = "cubic"'))
     given = compiler._parser_input(compiler.Source("net", model, [], []))
     assert b"bicubic" in given
     assert b"bicubic" not in model.SerializeToString()
+
+
+@pytest.mark.parametrize("activation", ["Gelu (sampled)", "Identity (sampled)"])
+@pytest.mark.parametrize("mode", ["linear", "cubic"])
+def test_a_built_graph_has_the_old_spelling_and_is_valid_onnx_that_samples_alike(mode, activation):
+    body = f'sampled = GridSample <mode = "{mode}"> (first, grid)\n last = {activation}'
+    model = toys.toy(body, grid=np.linspace(-1, 1, 32, dtype=np.float32).reshape(1, 4, 4, 2))
+    feed = {"frame": np.random.default_rng(0).random((1, 1, 4, 4), np.float32)}
+    expected = onnxruntime.InferenceSession(model.SerializeToString()).run(None, feed)
+    spell_sampling_for_tensorrt(model)
+    assert f"bi{mode}".encode() in model.SerializeToString()
+    actual = onnxruntime.InferenceSession(model.SerializeToString()).run(None, feed)
+    np.testing.assert_allclose(actual, expected, atol=1e-6)
 
 
 @pytest.mark.slow
@@ -131,8 +147,10 @@ def test_a_parser_with_the_fault_fails_on_the_opset_20_spelling_and_builds_from_
     subprocess.run([*install, "tensorrt-rtx==1.5.0.114"], check=True)
     monkeypatch.setenv("VSR_DEPLOY_CACHE", str(tmp_path / "cache"))
     monkeypatch.setenv("PYTHONPATH", str(tmp_path / "old"), prepend=os.pathsep)  # for the builder's process
+    # From here on the parser gets each `<stage>.built.onnx` as it is, as that of `trtexec` would.
+    monkeypatch.setattr(compiler, "use_old_sampling_names", lambda graph: None)
     with monkeypatch.context() as patch:
-        patch.setattr(compiler, "use_old_sampling_names", lambda graph: None)
+        patch.setattr(tensorrt_backend, "spell_sampling_for_tensorrt", lambda model: None)
         assert SAMPLES_NEAREST in refusal(*BUILD_FAST)
     assert cli(*BUILD_FAST).exit_code == 0
 

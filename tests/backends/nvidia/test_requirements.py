@@ -1,11 +1,12 @@
-"""A driver or a GPU that is too old is named before TensorRT is started."""
+"""A driver or a GPU that TensorRT doesn't serve is named before TensorRT is started."""
 
 import pytest
 
 from tests.plugins.tools import need_nvcc
 from tests.support import cli, refusal
-from vsr_deploy.backends import create_backend
+from vsr_deploy.backends import create_backend, onnxruntime_backend
 from vsr_deploy.backends.nvidia import plugins, requirements
+from vsr_deploy.runtime.loader import backend_for
 
 BUILD = "build-engine", "fast", "--backend", "tensorrt"
 
@@ -37,6 +38,27 @@ def test_a_gpu_older_than_turing_is_pointed_to_webgpu(driver):
     line = refusal(*BUILD)
     assert "GTX 1060 has compute capability 6.1" in line
     assert "--device webgpu" in line
+
+
+@pytest.mark.parametrize("card", [("H100", 9, 0), ("B200", 10, 0)])
+def test_a_card_that_tensorrt_rtx_does_not_serve_is_told_what_to_install(driver, card):
+    driver.gpus = (card,)
+    line = refusal("build-engine", "fast", "--device", "cuda")
+    assert f"{card[0]} has compute capability {card[1]}.0, and TensorRT-RTX serves only 7.5, " in line
+    assert "[tensorrt]" in line
+    assert "[cuda]" in line
+    assert not create_backend("tensorrt", compute_capability="8.9").can_run
+
+
+@pytest.mark.parametrize(
+    ("card", "chosen"), [(("H100", 9, 0), "onnxruntime"), (("V100", 7, 0), "onnxruntime"), (("L4", 8, 9), "tensorrt")]
+)
+def test_device_cuda_goes_to_onnx_runtime_where_tensorrt_cannot_serve(driver, monkeypatch, card, chosen):
+    driver.gpus = (card,)
+    monkeypatch.setattr(onnxruntime_backend, "_cuda_problem", lambda gpu: None)
+    backend = backend_for(None, "cuda")
+    assert (backend.name, backend.device) == (chosen, "cuda:0")
+    assert any(f"{card[0]} has compute capability" in note for note in backend.notes) == (chosen != "tensorrt")
 
 
 def test_the_wheels_cuda_version_is_read_from_what_is_installed(monkeypatch, tmp_path):

@@ -135,6 +135,7 @@ class Builder:
     def check(self, stage: Json) -> None:
         """Every stage is checked before any is built, as a build can take minutes."""
         network, _parser = self.parse(stage)
+        emit(parsed=stage["name"], layers=network.num_layers)
         self._check_sizes(network, stage)
         differences = [
             *layer_differences(self.trt, network, stage["layers"]),

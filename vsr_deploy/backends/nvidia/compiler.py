@@ -174,6 +174,8 @@ def _run_builder(stages: list[dict[str, Any]], owner: str, toolchain: Toolchain,
                         continue
                     event = json.loads(line.removeprefix(builder_process.EVENT))
                     latest |= event
+                    if "parsed" in event:
+                        log.info("TensorRT's parser makes %d layers of %s", event["layers"], event["parsed"])
                     if "built" in event:
                         built += 1
                     share = (built + event.get("share", 0)) / len(stages)

@@ -24,9 +24,12 @@ class PluginsUnavailableError(BackendError):
     """The library can't be compiled here."""
 
 
+def compiled_sources() -> list[Path]:
+    return sorted([*SOURCES.glob("*.cu"), *SOURCES.glob("*.cpp")])
+
+
 def source_digest() -> str:
-    files = sorted(path for path in SOURCES.glob("*.*") if path.suffix in (".h", ".cu", ".cpp"))
-    return trust.digest(files)[:16]
+    return trust.digest([*compiled_sources(), *sorted(SOURCES.glob("*.h"))])[:16]
 
 
 def _folders(*variables: str) -> Iterator[Path]:
@@ -80,12 +83,14 @@ def find_headers() -> Path:
 
 def library(runtime_version: str, architecture: int) -> Path:
     """The library for one runtime and GPU, such as 89 for compute capability 8.9."""
+    if os.environ.get("VSR_DEPLOY_PLUGINS") == "0":
+        raise PluginsUnavailableError("VSR_DEPLOY_PLUGINS is 0")
     folder = cache_folder().resolve() / "plugins" / f"{source_digest()}-{runtime_version}-sm{architecture}"
     path = folder / ("vsr_deploy_plugins.dll" if os.name == "nt" else "libvsr_deploy_plugins.so")
     if path.is_file():
         return path
     command = [str(find_nvcc()), "--shared", "-O3", "-std=c++17", "--cudart=static", f"-arch=sm_{architecture}"]
-    command += ["-I", str(find_headers()), str(SOURCES / "kernels.cu"), str(SOURCES / "plugins.cpp")]
+    command += ["-I", str(find_headers()), *map(str, compiled_sources())]
     if os.name != "nt":
         command.append("-Xcompiler=-fPIC,-fvisibility=hidden")
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -58,6 +58,7 @@ def substituted_nodes(model: onnx.ModelProto, table: Table) -> list[onnx.NodePro
     """
     graph = model.graph
     waiting = {output: node for output, node in fused_nodes(graph).items() if node.op_type in table}
+    sources = {node.output[0]: node.input[0] for node in graph.node if node.op_type == "Identity"}
     stored = {weight.name for weight in graph.initializer}
     made: set[str] = set()
     nodes = []
@@ -66,6 +67,8 @@ def substituted_nodes(model: onnx.ModelProto, table: Table) -> list[onnx.NodePro
         if fused := waiting.get(node.output[0]):
             for output in fused.output:
                 del waiting[output]
+            if fused.op_type in MARKED:  # the marks of its inputs go too
+                fused.input[:] = [sources.get(name, name) for name in fused.input]
             replacement = table[fused.op_type](fused, model)
         replacement = replacement or Replacement([node])
         for part in replacement.nodes:
