@@ -62,6 +62,8 @@ class Verdict:
 class EmulatedGpu(OpenVinoBackend):
     """Runs on the CPU the rewrites that a GPU engine is compiled from, with real FP16 rounding."""
 
+    can_run = False  # so a verdict from it is an emulated one
+
     def arithmetic(self, precision: Precision) -> Precision:
         return "fp32"
 
@@ -104,9 +106,9 @@ def _reduced(pictures: list[np.ndarray], manifest: Manifest) -> list[np.ndarray]
     return [model_planes(picture, manifest) for picture in degrade(pictures, "bi", manifest.scale)]
 
 
-def sample_frames(manifest: Manifest) -> list[np.ndarray]:
+def sample_frames(manifest: Manifest, video: Path = SAMPLE) -> list[np.ndarray]:
     """A few small frames of real video, as the model takes them."""
-    return _reduced(_true_pictures(SAMPLE, manifest.scale), manifest)
+    return _reduced(_true_pictures(video, manifest.scale), manifest)
 
 
 def mirrored_to(frame: np.ndarray, size: Size) -> np.ndarray:
@@ -146,6 +148,15 @@ def _run_both(program: Program, backend: Backend, frames: Sequence[np.ndarray]) 
     return results
 
 
+def _run_both_at(size: Size, program: Program, backend: Backend, frames: Sequence[np.ndarray]) -> _Results:
+    return _run_both(program, backend, [mirrored_to(frame, size) for frame in frames[:FRAMES_AT_REAL_SIZE]])
+
+
+def agreement_at(size: Size, program: Program, backend: Backend) -> float:
+    """The PSNR of the program's frames against those of FP32 on the CPU, from frames of this size."""
+    return _run_both_at(size, program, backend, sample_frames(program.bundle.manifest)).agreement_db
+
+
 def compare(program: Program, backend: Backend, video: Path = SAMPLE) -> Verdict:
     """Reduce the first frames of a video, and enlarge them again with the program and with FP32 on the CPU.
 
@@ -157,7 +168,7 @@ def compare(program: Program, backend: Backend, video: Path = SAMPLE) -> Verdict
     on_sample = _run_both(program, backend, frames)
     runs = [on_sample]
     if size := backend.real_size(program):
-        runs.append(_run_both(program, backend, [mirrored_to(frame, size) for frame in frames[:FRAMES_AT_REAL_SIZE]]))
+        runs.append(_run_both_at(size, program, backend, frames))
 
     truth = [model_planes(picture, manifest) for picture in pictures]
     fp32_psnr = fmean(map(_psnr, on_sample.expected.clip(0, 1), truth))
