@@ -14,7 +14,7 @@ from vsr_deploy.backends import create_backend
 from vsr_deploy.bundle import WEIGHTS_FILE, Bundle, Provenance
 from vsr_deploy.engine_record import Program
 from vsr_deploy.errors import VsrError
-from vsr_deploy.exporting import export
+from vsr_deploy.exporting import sources
 from vsr_deploy.exporting.parity import panning_clip
 from vsr_deploy.inference.scheduler import Chunking
 from vsr_deploy.inference.upscaler import Upscaler
@@ -93,7 +93,7 @@ def test_past_one_chunk_ervsnet_equals_a_loop_over_the_chunks():
 
 @pytest.mark.parametrize("name", PUBLISHED)
 def test_without_torch_the_shipped_bundle_is_written_with_or_without_its_operators(name, monkeypatch):
-    monkeypatch.setattr(export, "is_installed", lambda *modules: False)
+    monkeypatch.setattr(sources, "is_installed", lambda *modules: False)
     for flags, expected in ((), OPERATORS.get(name, set())), (("--no-plugins",), set()):
         bundle = Bundle.open(Path(cli_json("export", "--model", name, *flags)["bundle"]))
         assert custom_operators(bundle) == expected

@@ -1,126 +1,68 @@
-"""`export`: a model and its weights become a bundle."""
+"""`export`: a model and its weights become a bundle, or one ONNX graph."""
 
 import os
+import tempfile
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Literal, TypedDict, Unpack, overload
 
-from vsr_deploy.bundle import WEIGHTS_FILE, Bundle
-from vsr_deploy.engines.folders import EXPORT_FOLDER, copy_bundle, replacing_folder
-from vsr_deploy.errors import ModelError, UsageError, is_installed, require_extra
-from vsr_deploy.exporting import image_export
-from vsr_deploy.graph.operator_bodies import DOMAIN
-from vsr_deploy.graph.stage_graph import standard_graph
-from vsr_deploy.models import registry
+from vsr_deploy.bundle import MANIFEST_FILE, Bundle
+from vsr_deploy.engine_record import Precision
+from vsr_deploy.engines.folders import EXPORT_FOLDER, replacing_folder
+from vsr_deploy.errors import UsageError, unknown_name
+from vsr_deploy.exporting.replacing import Replaced, holds_other_weights, keep_aside
+from vsr_deploy.exporting.single_graph.files import ExportedGraph, write_single_graph
+from vsr_deploy.exporting.sources import Request, Source, find_source
 from vsr_deploy.runtime.loader import steadying_for
-from vsr_deploy.runtime.model_files import is_onnx_file
 from vsr_deploy.runtime.model_names import canonical_name
-from vsr_deploy.weights import shipped_bundle
 
-if TYPE_CHECKING:
-    from vsr_deploy.models.checkpoint import NamedModel
-
-_TORCH_EXTRA = "torch", "onnxscript", "safetensors"
+GRAPH_PRECISIONS: tuple[Precision, ...] = "fp32", "fp16"
 
 
 @dataclass(frozen=True)
 class Exported:
     bundle: Bundle
     difference: float | None  # the largest from PyTorch, or None where PyTorch had no part
+    replaced: tuple[Replaced, ...] = ()
 
 
-def _shipped(name: str, preset: str | None, scale: int | None) -> Bundle:
-    preset = registry.choose_preset(name, preset)
-    scale = registry.choose_scale(name, scale)
-    if bundle := shipped_bundle(name, scale, preset):
-        return bundle
-    raise ModelError(f"no weights ship for {name} ({preset}, ×{scale}): give --weights, or --untrained for random ones")
+class _Options(TypedDict, total=False):
+    preset: str | None
+    scale: int | None
+    weights: str | Path | None
+    untrained: bool
+    no_plugins: bool
+    output: str | Path | None
+    steady: bool | None
+    every: int | None
+    precision: str | None
 
 
-def _inline_operators(bundle: Bundle) -> None:
-    for stage in bundle.manifest.stages:
-        path = bundle.stage_file(stage)
-        model = standard_graph(path, stage)
-        standard = [opset for opset in model.opset_import if opset.domain != DOMAIN]
-        del model.opset_import[:]
-        model.opset_import.extend(standard)
-        path.write_bytes(model.SerializeToString())
-
-
-def _refuse_options(what: str, **options: object) -> None:
-    if given := [name for name, value in options.items() if value]:
-        raise UsageError(f"{what} is a whole single-image model: leave out --{given[0]}")
-
-
-def _copy_shipped(bundle: Bundle, no_plugins: bool, folder: Path) -> Exported:
+def _write_bundle(source: Source, folder: Path) -> Exported:
+    replaced: tuple[Replaced, ...] = ()
     with replacing_folder(folder) as partial:
-        copy_bundle(bundle, partial)
-        if no_plugins:
-            _inline_operators(Bundle.open(partial))
-    return Exported(Bundle.open(folder), None)
+        difference = source.write(partial)
+        if (folder / MANIFEST_FILE).exists():
+            is_worth_keeping = holds_other_weights(folder, Bundle.open(partial))
+            replaced = (keep_aside(folder) if is_worth_keeping else Replaced(folder),)
+    return Exported(Bundle.open(folder), difference, replaced)
 
 
-def _trace(named: "NamedModel", no_plugins: bool, folder: Path) -> Exported:
-    from vsr_deploy.exporting.parity import check_bundle
-    from vsr_deploy.exporting.tracer import write_bundle
-
-    with replacing_folder(folder) as partial:
-        write_bundle(named, partial)
-        if no_plugins:
-            _inline_operators(Bundle.open(partial))
-        difference = check_bundle(Bundle.open(partial), named.model)
-    return Exported(Bundle.open(folder), difference)
+def _graph_precision(precision: str | None) -> Precision:
+    for known in GRAPH_PRECISIONS:
+        if known == (precision or "fp32").lower():
+            return known
+    raise unknown_name("precision of a single graph", str(precision), GRAPH_PRECISIONS)
 
 
-def _model_in(weights: Path) -> str | None:
-    """The project's model that the file is for, or None for an image model of the community."""
-    if not weights.is_file():
-        raise ModelError(f"{weights}: no such file")
-    extra = "torch" if weights.name == WEIGHTS_FILE else "spandrel"  # the second brings the first
-    require_extra(extra, f"exporting {weights}", *_TORCH_EXTRA)
-    from vsr_deploy.models.checkpoint import model_in
-
-    return model_in(weights)
-
-
-def _is_read_directly(weights: Path) -> bool:
-    """A checkpoint goes through spandrel where that is installed, since its export is then compared with PyTorch."""
-    if is_onnx_file(weights):
-        return True
-    return not is_installed("spandrel", *_TORCH_EXTRA) and image_export.runs_without_torch(weights)
-
-
-def _export_video_model(
-    model: str,
-    preset: str | None,
-    scale: int | None,
-    weights: Path | None,
-    untrained: bool,
-    no_plugins: bool,
-    output: Path | None,
-) -> Exported:
-    folder = output or EXPORT_FOLDER / Path(model).stem
-    if not (weights or untrained):
-        if registry.is_code(model):
-            raise UsageError(f"{model} has no shipped weights: give --weights, or --untrained for random ones")
-        shipped = _shipped(model, preset, scale)
-        if not is_installed(*_TORCH_EXTRA):
-            return _copy_shipped(shipped, no_plugins, folder)
-        weights = shipped.file(WEIGHTS_FILE)
-    require_extra("torch", "exporting anything but a shipped model", *_TORCH_EXTRA)
-    from vsr_deploy.models.checkpoint import load_model
-
-    return _trace(load_model(model, preset, scale, weights), no_plugins, folder)
-
-
-def _check_name(model: str) -> None:
-    if registry.is_code(model):
-        return
-    if Path(model).suffix and Path(model).is_file():
-        raise UsageError(f"--model takes a name, a .py file or an image model: give {model} as --weights")
-    registry.entry(model)
-
-
+@overload
+def export(model: str | Path | None = None, **options: Unpack[_Options]) -> Exported: ...
+@overload
+def export(
+    model: str | Path | None = None, *, single_graph: Literal[True], triton: bool = False, **options: Unpack[_Options]
+) -> ExportedGraph: ...
+@overload
+def export(model: str | Path | None = None, *, triton: Literal[True], **options: Unpack[_Options]) -> ExportedGraph: ...
 def export(
     model: str | Path | None = None,
     *,
@@ -132,31 +74,35 @@ def export(
     output: str | Path | None = None,
     steady: bool | None = None,
     every: int | None = None,
-) -> Exported:
-    """`model` is a name, a Python file or an image model's file. Without it, `weights` says which model it is for."""
-    model = canonical_name(os.fspath(model)) if model else None
-    weights = Path(weights) if weights else None
-    output = Path(output) if output else None
-    asked = steadying_for(model, steady, every)
-    if weights and untrained:
-        raise UsageError("give --weights or --untrained, not both")
+    single_graph: bool = False,
+    triton: bool = False,
+    precision: str | None = None,
+) -> Exported | ExportedGraph:
+    """`model` is a name, a Python file or an image model's file. Without it, `weights` says which model it is for.
 
-    if model is None and weights and _is_read_directly(weights):
-        model = str(weights)
-        weights = None
-    if model and image_export.names_image_model(model):
-        _refuse_options(model, weights=weights, untrained=untrained, preset=preset, scale=scale)
-        return Exported(image_export.export_image_model(model, asked, output), None)
-
-    if model is None:
-        if weights is None:
-            raise UsageError(f"give --weights, or --model with one of: {', '.join(registry.MODELS)}")
-        model = _model_in(weights)
-        if model is None:
-            _refuse_options(str(weights), preset=preset, scale=scale)
-            return Exported(*image_export.export_through_spandrel(weights, asked, output))
-
-    _check_name(model)
-    if asked.adds_stages:
-        raise asked.refusal(model)
-    return _export_video_model(model, preset, scale, weights, untrained, no_plugins, output)
+    For `single_graph` and `triton`, it may also be a bundle's folder.
+    """
+    name = canonical_name(os.fspath(model)) if model else None
+    place = Path(output) if output else None
+    is_one_graph = single_graph or triton
+    chosen = _graph_precision(precision)
+    if chosen != "fp32" and not is_one_graph:
+        raise UsageError(
+            f"a bundle is always FP32: add --single-graph, or run `vsr-deploy build-engine --{chosen}` on it"
+        )
+    request = Request(
+        model=name,
+        preset=preset,
+        scale=scale,
+        weights=Path(weights) if weights else None,
+        untrained=untrained,
+        no_plugins=no_plugins,
+        steadying=steadying_for(name, steady, every),
+        for_single_graph=is_one_graph,
+    )
+    source = find_source(request)
+    if not is_one_graph:
+        return _write_bundle(source, place or EXPORT_FOLDER / source.name)
+    with tempfile.TemporaryDirectory() as scratch:
+        difference = source.write(Path(scratch))
+        return write_single_graph(Bundle.open(Path(scratch)), difference, chosen, triton, place)

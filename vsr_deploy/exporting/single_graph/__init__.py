@@ -1,0 +1,1 @@
+"""A bundle as one ONNX graph, which takes a frame and its state. docs/deploying.md has the contract."""
