@@ -57,7 +57,7 @@ def unknown_name(kind: str, name: str, known: Iterable[str]) -> UsageError:
     return UsageError(f"unknown {kind} {name!r}.{suggestion} Choose from: {', '.join(choices)}")
 
 
-def _quoted(word: str) -> str:
+def shell_quoted(word: str) -> str:
     """For the shell of this system."""
     if os.name != "nt":
         return shlex.quote(word)
@@ -102,7 +102,7 @@ def install_command(extra: str) -> str:
         installer = ["uv", "pip", "install", "--python", python]
     else:
         installer = ["pip", "--python", python, "install"]
-    return " ".join(map(_quoted, [*installer, *_extra_requirements(extra)]))
+    return " ".join(map(shell_quoted, [*installer, *_extra_requirements(extra)]))
 
 
 def is_installed(*modules: str) -> bool:

@@ -7,7 +7,7 @@ import stat
 from dataclasses import dataclass
 from pathlib import Path
 
-from vsr_deploy.errors import InputError, OutputError, UsageError
+from vsr_deploy.errors import InputError, OutputError, UsageError, shell_quoted
 from vsr_deploy.video.input.dvd import title_parts
 from vsr_deploy.video.input.footage import IMAGE_SUFFIXES, natural_order
 from vsr_deploy.video.output.formats import CODECS, CONTAINERS, PICTURE_CODECS, AskedFormat
@@ -17,6 +17,7 @@ Name = str | os.PathLike[str]
 STANDARD_STREAM = "-"
 WORK_SUFFIX = ".vsr-job"
 PICTURE_SUFFIXES = IMAGE_SUFFIXES | {".dpx", ".exr", ".pgm"}
+_ADDRESS = re.compile(r"([a-z][a-z0-9+.-]+)://?(.+)", re.IGNORECASE)  # a Path has made one slash of the two
 _NUMBER = re.compile(r"%(?:0(\d))?d")
 # Enough of a file to tell that it has changed, and little enough to read after each segment.
 _SAMPLES = 16
@@ -64,6 +65,7 @@ class Origin:
         path = Path(name)
         if name == STANDARD_STREAM:
             return cls(path, is_pipe=True)
+        _refuse_address(name)
         try:
             mode = path.stat().st_mode
         except FileNotFoundError:
@@ -101,6 +103,20 @@ class Origin:
         except OSError as error:
             raise InputError(f"{error.filename or self.path} can't be read: {error.strerror}") from None
         return digest.hexdigest()
+
+
+def _refuse_address(name: Name) -> None:
+    address = _ADDRESS.fullmatch(os.fspath(name))
+    if address is None or os.path.lexists(name):
+        return
+    scheme, rest = address.groups()
+    if scheme.lower() == "file":
+        raise InputError(f"{name} is an address: give the file's own path")
+    fetch = f"ffmpeg -i {shell_quoted(f'{scheme}://{rest}')} -pix_fmt yuv420p -f yuv4mpegpipe -"
+    raise InputError(
+        f"IN is an address, and vsr-deploy opens none. FFmpeg can pipe its picture in: "
+        f"{fetch} | vsr-deploy upscale - out.mkv"
+    )
 
 
 def _pictures_in(folder: Path) -> tuple[Path, ...]:
