@@ -31,6 +31,9 @@ class FrameOptions(TypedDict, total=False):
     steady: bool | None
     every: int | None
     strength: float
+    reuse: bool | None
+    sharpen: float
+    grain: float
     tile: int | None
     scale: float | str | None
     size: tuple[int | None, int | None] | str | None

@@ -140,7 +140,7 @@ def time_stream(
     Where stages are queued, as on a GPU, their times are true only if it `synchronizes`, and the frame rate only
     if it doesn't.
     """
-    settings = replace(settings or upscaler.settings, skips_repeats=False)  # a clip of one frame must time the model
+    settings = replace(settings or upscaler.settings, reuse=False)  # a clip of one frame must time the model
     has_chunks = any(stage.runs_backwards for stage in upscaler.manifest.stages)
     period = settings.chunking.chunk if has_chunks else 1
     warm_up = period * math.ceil(effort.warm_up / period)

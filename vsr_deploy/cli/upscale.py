@@ -28,7 +28,13 @@ _NAME = click.Path(readable=False, allow_dash=True)  # for completion: the job r
     "Default: the newest in engines/, else restore for worn video and general for clean."
 )
 @click.option("--strength", default=1.0, metavar="0..1", help="0 leaves the grain, and 1 cleans fully. Default: 1.")
+@click.option(
+    "--reuse/--no-reuse", default=None, help="Compute a held drawing once, and keep it still. Default: on for cartoon."
+)
 @click.option("--tile", type=int, metavar="N", help="Work in tiles of N×N input pixels.")
+# The finish
+@click.option("--sharpen", default=0.0, metavar="0..1", help="Firm up edges and lines, with no halos. Default: 0.")
+@click.option("--grain", default=0.0, metavar="0..1", help="Add fine grain, if the result looks waxy. Default: 0.")
 # The input
 @click.option("--start", metavar="TIME", callback=values.TIME, help="Begin here, as 90 or 1:30.")
 @click.option("--duration", metavar="TIME", callback=values.TIME, help="Stop after so long.")

@@ -9,6 +9,7 @@ from typing import Self
 from vsr_deploy.backends.base import Backend, DeviceSession, Session, TensorTooLargeError
 from vsr_deploy.bundle import IMAGE_PRESET, IMAGE_STAGE
 from vsr_deploy.engine_record import Program
+from vsr_deploy.inference.bands import BandRunner, most_band_rows
 from vsr_deploy.inference.gpu.colour_check import checked_colour
 from vsr_deploy.inference.gpu.device_colour import DeviceColour
 from vsr_deploy.inference.gpu.device_tiles import DeviceTiledSession
@@ -31,6 +32,7 @@ class Opened:
     cuts: tuple[Cut, Cut]
     session: Session
     runner: PatchRunner
+    bands: BandRunner
     colour: dict[tuple[Conversion, float], DeviceColour] = field(default_factory=dict)  # and by the strength
 
 
@@ -56,6 +58,7 @@ class Model:
     def close(self) -> None:
         if self._opened:
             self._opened.runner.close()
+            self._opened.bands.close()
             self._opened.session.close()
             self._opened = None
 
@@ -78,9 +81,14 @@ class Model:
     @property
     def converts_colour(self) -> bool:
         """Whether its device can take a decoder's samples, and give the encoder's."""
-        if self.sees_one_frame and self.manifest.planes == "y":  # a frame whose luma is repeated has its own chroma
-            return False
         return self.backend.runs_own_graphs and self._allows_device_colour
+
+    def most_band_rows(self, height: int, width: int, settings: Settings) -> int:
+        """The most rows that it computes without the rest of a frame. Bands are for untiled frames on a CPU."""
+        is_tiled = any(len(cut.spans) > 1 for cut in self.cuts(height, width, settings.tile))
+        if not settings.reuse or is_tiled or self.backend.is_gpu:
+            return 0
+        return most_band_rows(self.manifest, height)
 
     def holds_whole_frames(self, height: int, width: int) -> bool:
         """Whether the tensors between the stages can stay on the GPU, tiled or not."""
@@ -130,7 +138,7 @@ class Model:
             self._largest_tile = smaller
             return self.open(height, width, settings)
         runner = PatchRunner(session, self.program, self.backend, self.runs_patches)
-        self._opened = Opened(cuts, session, runner)
+        self._opened = Opened(cuts, session, runner, BandRunner(session, self.program, self.backend))
         return self._opened
 
     def device_colour(self, opened: Opened, like: Picture, settings: Settings) -> DeviceColour | None:

@@ -67,25 +67,31 @@ class RepeatDetector:
 
 
 class SkippingRepeats(Generic[Frame, Result]):
-    """A `Step` that gives a result for each frame, of which the inner one sees only the new ones."""
+    """A `Step` that gives a result for each frame, of which the inner one sees only the new ones.
 
-    def __init__(self, inner: Step[Frame, Result], is_repeat: Callable[[Frame], bool]) -> None:
+    The first frame goes through it `warm_up` times more, and those results are dropped.
+    """
+
+    def __init__(self, inner: Step[Frame, Result], is_repeat: Callable[[Frame], bool], warm_up: int = 0) -> None:
+        self._warm_up = warm_up
         self._inner = inner
         self._is_repeat = is_repeat
-        self._repeats: deque[int] = deque()  # of each frame in the inner step, oldest first
+        self._showings: deque[int] = deque()  # of each frame in the inner step, oldest first
         self._latest: Result  # the last that was given
 
     def push(self, frame: Frame) -> Iterator[Result]:
         if not self._is_repeat(frame):
-            self._repeats.append(0)
-            yield from self._with_repeats(self._inner.push(frame))
-        elif not self._repeats:
+            for showings in [0] * self._warm_up + [1]:
+                self._showings.append(showings)
+                yield from self._with_repeats(self._inner.push(frame))
+            self._warm_up = 0
+        elif not self._showings:
             yield self._latest
         else:
-            self._repeats[-1] += 1
-            if self._repeats[-1] >= MOST_WAITING:
+            self._showings[-1] += 1
+            if self._showings[-1] > MOST_WAITING:
                 yield from self.drain()
-                if self._repeats:
+                if self._showings:
                     yield from self.flush()
 
     def drain(self) -> Iterator[Result]:
@@ -96,10 +102,10 @@ class SkippingRepeats(Generic[Frame, Result]):
 
     def close(self) -> None:
         self._inner.close()
-        self._repeats.clear()
+        self._showings.clear()
 
     def _with_repeats(self, results: Iterator[Result]) -> Iterator[Result]:
         for result in results:
             self._latest = result
-            for _ in range(1 + self._repeats.popleft()):
+            for _ in range(self._showings.popleft()):
                 yield result

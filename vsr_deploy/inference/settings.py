@@ -16,5 +16,7 @@ class Settings:
     tile: int | None = None  # the side of a tile in frame pixels, margins aside
     strength: float = FULL_STRENGTH
     cuts: Cuts = "marked"
-    skips_repeats: bool = True  # for a single-image network, which has nothing to gain from a repeated frame
+    # Whether a held picture, or the held rows of one, get the last result again. With None, only a single-image
+    # network skips a frame, and only one that is repeated as a whole.
+    reuse: bool | None = None
     overlaps: bool = True  # a result may come one picture late, so that the device always has work queued

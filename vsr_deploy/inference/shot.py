@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import Any
 
-from vsr_deploy.backends.base import Download
+from vsr_deploy.backends.base import Download, HostSession
+from vsr_deploy.inference.bands import BandRunner
 from vsr_deploy.inference.gpu.device_colour import DeviceColour
 from vsr_deploy.inference.host_colour import HostColour
 from vsr_deploy.inference.model import Model
@@ -20,6 +21,7 @@ class Shot:
 
     _colour: HostColour | DeviceColour
     _most_downloading: int
+    _bands: BandRunner | None
 
     def __init__(self, model: Model, settings: Settings) -> None:
         self._model = model
@@ -34,6 +36,8 @@ class Shot:
         schedule = self._schedule or self._open(picture)
         frame, kept = self._colour.upload(picture)
         self._in_network.append(kept)
+        if self._bands and picture.changed_rows:
+            frame = self._bands.frame(frame, picture.changed_rows)
         schedule.push(frame)
         yield from self._results(schedule)
 
@@ -62,7 +66,10 @@ class Shot:
         settings = self._settings
         opened = model.open(*first.size, settings)
         session = opened.session
-        runner: Runner[Any] = opened.runner
+        has_bands = isinstance(session, HostSession) and model.most_band_rows(*first.size, settings) > 0
+        self._bands = opened.bands if has_bands else None
+        runner: Runner[Any] = self._bands or opened.runner
+        stages = self._bands.stages if self._bands else model.manifest.stages
         start_download = session.start_download
         if session.runs_side_by_side:
             runner = overlapping = OverlappingRunner(runner)
@@ -72,7 +79,7 @@ class Shot:
         self._colour = on_device or HostColour(model.program, session, start_download, first.size, settings.strength)
         works_behind = session.runs_side_by_side or model.backend.is_gpu
         self._most_downloading = int(settings.overlaps and works_behind)
-        self._schedule = Schedule(model.manifest.stages, runner, model.plan_for(settings).chunking)
+        self._schedule = Schedule(stages, runner, model.plan_for(settings).chunking)
         self._opened.callback(self._schedule.release_all)
         return self._schedule
 

@@ -9,6 +9,7 @@ from collections.abc import Generator, Iterable, Iterator
 from functools import partial
 
 from vsr_deploy.inference.gpu.recovery import Recovering
+from vsr_deploy.inference.holds import HoldDetector
 from vsr_deploy.inference.model import Model
 from vsr_deploy.inference.repeats import RepeatDetector, SkippingRepeats
 from vsr_deploy.inference.settings import Settings
@@ -17,12 +18,22 @@ from vsr_deploy.inference.step import Step
 from vsr_deploy.video.analysis.scene_cuts import LOOKAHEAD, CutDetector
 from vsr_deploy.video.converter import Picture, Result, Upscaled
 
+# More runs on a shot's first picture, which may be held for long. A result from an empty state is a little soft.
+_STATE_WARM_UP = 2
+
 
 def _is_repeat(detector: RepeatDetector, picture: Picture) -> bool:
     is_repeat = detector.is_repeat(picture.planes)
-    if is_repeat or picture.conversion:
-        picture.take_planes()  # the network won't take them
+    if is_repeat:
+        picture.floats = None  # the network won't take them
     return is_repeat
+
+
+def _is_held(detector: HoldDetector, picture: Picture) -> bool:
+    picture.changed_rows = detector.changed_rows(picture)
+    if not picture.changed_rows:
+        picture.floats = None
+    return not picture.changed_rows
 
 
 class Stream:
@@ -86,8 +97,14 @@ class Stream:
         shot: Step[Picture, Result] = Shot(model, settings)
         if model.backend.is_gpu:
             shot = Recovering(shot, partial(model.shrink, settings, max(first.size)))
-        if settings.skips_repeats and model.sees_one_frame:
-            shot = SkippingRepeats(shot, partial(_is_repeat, RepeatDetector()))
+        if settings.reuse:
+            detector = HoldDetector(model.most_band_rows(*first.size, settings))
+            is_recurrent = any(stage.state_inputs for stage in model.manifest.stages)
+            return SkippingRepeats(shot, partial(_is_held, detector), _STATE_WARM_UP if is_recurrent else 0)
+        if settings.reuse is None and model.sees_one_frame:
+            if first.conversion:  # a GPU's pictures have no float planes to compare
+                return SkippingRepeats(shot, partial(_is_held, HoldDetector(is_strict=True)))
+            return SkippingRepeats(shot, partial(_is_repeat, RepeatDetector()))
         return shot
 
     def _end_shot(self) -> Iterator[Upscaled]:

@@ -8,9 +8,11 @@ from vsr_deploy.inference.settings import Cuts, Settings
 from vsr_deploy.inference.stream import Stream
 from vsr_deploy.jobs.options import Options
 from vsr_deploy.jobs.plan import memory
+from vsr_deploy.jobs.plan.network import reuse_for
 from vsr_deploy.jobs.plan.sizes import output_layout, wanted_scale
 from vsr_deploy.runtime.loader import load
 from vsr_deploy.video.converter import Upscaled
+from vsr_deploy.video.finishing.finisher import Finisher
 from vsr_deploy.video.frames import Frame, Size, TakenFrame, picture_of, take
 from vsr_deploy.video.source import Source
 
@@ -24,9 +26,10 @@ class FrameStream:
         self._options = options
         loaded = load(options.model, _LIKELY_SCALE if options.size else options.scale)
         self.upscaler = loaded.upscaler
-        self.settings: Settings = replace(
-            self.upscaler.settings, strength=options.strength, cuts=cuts, overlaps=overlaps
-        )
+        reuse = reuse_for(self.upscaler.manifest, options.reuse)
+        self.settings = Settings(self.upscaler.settings.chunking, None, options.strength, cuts, reuse, overlaps)
+        self._finisher = Finisher(options.sharpen, options.grain, reuse)
+        self._count = 0
         self._warnings = loaded.warnings()
         self._stream = Stream(self.upscaler, self.settings)
         self._planned_for: Source | None = None
@@ -42,13 +45,16 @@ class FrameStream:
             self._plan(frame.source)
         picture = picture_of(frame, self.upscaler.manifest.planes, self._output_size, self.upscaler.converts_colour)
         picture.begins_shot = begins_shot
-        yield from map(_given_back, self._stream.push(picture))
+        if frame.planar.pts is None:
+            picture.time = self._count  # which chooses its grain
+        self._count += 1
+        yield from map(self._given_back, self._stream.push(picture))
 
     def drain(self) -> Iterator[Frame]:
-        return map(_given_back, self._stream.drain())
+        return map(self._given_back, self._stream.drain())
 
     def flush(self) -> Iterator[Frame]:
-        return map(_given_back, self._stream.flush())
+        return map(self._given_back, self._stream.flush())
 
     def close(self) -> None:
         self._stream.close()
@@ -84,7 +90,6 @@ class FrameStream:
         self._stream = Stream(self.upscaler, replace(self.settings, chunking=chunking, tile=tile))
         self._planned_for = source
 
-
-def _given_back(upscaled: Upscaled) -> Frame:
-    give_back = upscaled.picture.attachment
-    return give_back(upscaled.frame())
+    def _given_back(self, upscaled: Upscaled) -> Frame:
+        give_back = upscaled.picture.attachment
+        return give_back(self._finisher.frame(upscaled))

@@ -58,6 +58,10 @@ def _log_schedule(job: Job, upscaler: Upscaler, options: Options) -> None:
         logger.info("tiles: %d pixels a side (%s)", network.tile, reason)
     else:
         logger.info("tiles: none for memory's sake, as a whole frame fits")
+    if network.reuse:
+        logger.info("held pictures: computed once (%s)", _why(options, "reuse", otherwise="the model's default"))
+    if network.sharpen or network.grain:
+        logger.info("finish: --sharpen %g, and --grain %g", network.sharpen, network.grain)
     if any(stage.runs_backwards for stage in upscaler.manifest.stages):
         logger.info("chunks: %d frames (the most that fit), with %d of lookahead", network.chunk, network.lookahead)
     logger.info(

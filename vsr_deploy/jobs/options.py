@@ -41,7 +41,12 @@ class Options:
     # The model
     model: ModelRequest = field(default_factory=ModelRequest)
     strength: float = FULL_STRENGTH
+    reuse: bool | None = None
     tile: int | None = None
+
+    # The finish
+    sharpen: float = 0.0
+    grain: float = 0.0
 
     # The input
     start: float | None = None
@@ -136,8 +141,9 @@ class Options:
                 raise UsageError(f"{flag(name)} must be above 0")
 
     def _check_model(self) -> None:
-        if not 0 <= self.strength <= 1:
-            raise UsageError("--strength is from 0 to 1")
+        for name in "strength", "sharpen", "grain":
+            if not 0 <= getattr(self, name) <= 1:
+                raise UsageError(f"{flag(name)} is from 0 to 1")
         if self.tile is not None and self.tile < LEAST_TILE:
             raise UsageError(f"--tile is at least {LEAST_TILE}")
 

@@ -22,6 +22,7 @@ from vsr_deploy.jobs.threads import READ_AHEAD, WRITE_BEHIND, work_behind
 from vsr_deploy.runtime.loader import ModelRequest, Say, load
 from vsr_deploy.timing import Stopwatch
 from vsr_deploy.video.converter import Converter, Picture, Upscaled
+from vsr_deploy.video.finishing.finisher import Finisher
 from vsr_deploy.video.input.decoder import Decoder
 from vsr_deploy.video.input.read_ahead import read_ahead
 from vsr_deploy.video.output.encoder import Encoder, Packet
@@ -74,7 +75,7 @@ def upscale_segment(
 def stream_settings(network: Network) -> Settings:
     """The reader marks the cuts, since they decide which pictures around the segment are run at all."""
     chunking = Chunking(network.chunk, network.lookahead, FIRST_CHUNK)
-    return Settings(chunking, network.tile, network.strength, cuts="marked")
+    return Settings(chunking, network.tile, network.strength, cuts="marked", reuse=network.reuse)
 
 
 def job_converter(job: Job, upscaler: Upscaler) -> Converter:
@@ -131,6 +132,7 @@ def _up_to_the_end(
 def _writer(job: Job, write: WritePacket, watch: Stopwatch) -> Iterator[Callable[[Upscaled], None]]:
     """Yield a function that queues a picture to be converted and encoded."""
     encoder = Encoder(job.encoding)
+    finisher = Finisher(job.network.sharpen, job.network.grain, job.network.reuse)
     has_frames = False
 
     def encode(frame: Any) -> None:
@@ -144,7 +146,7 @@ def _writer(job: Job, write: WritePacket, watch: Stopwatch) -> Iterator[Callable
 
         def convert(upscaled: Upscaled) -> None:
             with watch.measure("colour conversion"):
-                frame = upscaled.frame_to_read()
+                frame = finisher.frame_to_read(upscaled)
             queue_for_encoder(frame)
 
         with work_behind("convert", convert, WRITE_BEHIND) as queue_for_converter:

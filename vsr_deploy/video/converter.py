@@ -131,6 +131,7 @@ class Picture:
     captioned: av.VideoFrame | None = None  # a frame with the closed captions that ride on this one
     widening: float = 1.0  # its display aspect over that of the source, where the shape changes along the video
     begins_shot: bool = False
+    changed_rows: range | None = None  # those that the network must compute again, where it need not do all
     attachment: Any = None  # whatever else its owner wants back with it
     floats: np.ndarray | None = None  # `planes`, from when they are made until they are taken
     chroma: list[_Plane] = dataclasses.field(default_factory=list)  # what goes around a luma model; made with `planes`
@@ -355,11 +356,13 @@ class Converter:
             return self._boxed(picture.widening).join(dataclasses.replace(picture, widening=1.0), result)
         output = self.output
         frame = self._blank(picture)
+        if any(self.padding):
+            self._paint_black(frame)
         if not isinstance(result, np.ndarray):
-            for plane, samples in zip(self._inside_padding(frame), result, strict=True):
+            for plane, samples in zip(self.planes_in(frame, picture), result, strict=True):
                 plane[...] = samples
             return frame
-        targets = [_Target(plane, output.most, self._dithers) for plane in self._inside_padding(frame)]
+        targets = [_Target(plane, output.most, self._dithers) for plane in self.planes_in(frame, picture)]
         if output.alpha:
             self._write_alpha(picture, targets.pop())
         if output.family == "rgb":
@@ -382,24 +385,26 @@ class Converter:
         width, height = padding.inner_size(full_width, full_height)
         return dataclasses.replace(self, width=width, height=height, padding=padding)
 
-    def _inside_padding(self, frame: av.VideoFrame) -> list[np.ndarray]:
-        """Make the padding black, and return the picture's part of each plane."""
+    def planes_in(self, frame: av.VideoFrame, picture: Picture) -> list[np.ndarray]:
+        """The picture's part of each plane of its output frame."""
+        box = self if picture.widening == 1 else self._boxed(picture.widening)
+        parts = []
+        for index, plane in enumerate(planes_of(frame, self.output.depth)):
+            across, down = SUBSAMPLING[self.output.subsampling if self._is_chroma(index) else "444"]
+            from_corner = plane[box.padding.top // down :, box.padding.left // across :]
+            parts.append(from_corner[: math.ceil(box.height / down), : math.ceil(box.width / across)])
+        return parts
+
+    def _is_chroma(self, plane_index: int) -> bool:
+        return self.output.family == "yuv" and plane_index in (1, 2)
+
+    def _paint_black(self, frame: av.VideoFrame) -> None:
         output = self.output
         planes = planes_of(frame, output.depth)
-        if not any(self.padding):
-            return planes
-        parts = []
+        if output.alpha:
+            planes.pop()[:] = output.most
         for index, plane in enumerate(planes):
-            is_chroma = output.family == "yuv" and index in (1, 2)
-            is_alpha = output.alpha and index == len(planes) - 1
-            across, down = SUBSAMPLING[output.subsampling if is_chroma else "444"]
-            if is_alpha:
-                plane[:] = output.most
-            else:
-                plane[:], _ = output.chroma_codes() if is_chroma else output.luma_codes()
-            from_corner = plane[self.padding.top // down :, self.padding.left // across :]
-            parts.append(from_corner[: math.ceil(self.height / down), : math.ceil(self.width / across)])
-        return parts
+            plane[:], _ = output.chroma_codes() if self._is_chroma(index) else output.luma_codes()
 
     def _write_alpha(self, picture: Picture, target: _Target) -> None:
         if picture.alpha is None:

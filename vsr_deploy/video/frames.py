@@ -103,6 +103,7 @@ def _take_video_frame(frame: av.VideoFrame) -> TakenFrame:
     copy = av.VideoFrame(frame.width, frame.height, pixels.planar_name)
     for target, samples in zip(planes_of(copy, pixels.depth), planes_of(unpacked, pixels.depth), strict=True):
         target[...] = samples
+    copy.pts = frame.pts
     copy.colorspace = pixels.matrix
     copy.color_range = FULL_RANGE if pixels.full_range else LIMITED_RANGE
     has_own_palette = frame.format.has_palette or frame.format.is_bayer  # which can't hold the result

@@ -11,6 +11,7 @@ from vsr_deploy.video.output.formats import Encoding
 from vsr_deploy.video.source import Source
 
 WARM_UP = 10  # frames, after which recurrent state shows no trace of its start
+_MODEL_FOR_ANIMATION = "cartoon"
 
 
 def plan_network(request: Request, analysis: Analysis, loaded: Loaded, encoding: Encoding) -> tuple[Network, list[str]]:
@@ -34,8 +35,17 @@ def plan_network(request: Request, analysis: Analysis, loaded: Loaded, encoding:
         frames_after=frames_after,
         memory=round(estimate(chunking, tile)),
         strength=options.strength,
+        reuse=reuse_for(upscaler.manifest, options.reuse),
+        sharpen=options.sharpen,
+        grain=options.grain,
     )
     return network, warnings
+
+
+def reuse_for(manifest: Manifest, asked: bool | None) -> bool | None:
+    if asked is None and manifest.name == _MODEL_FOR_ANIMATION:
+        return True
+    return asked
 
 
 def _largest_frame(source: Source, encoding: Encoding) -> tuple[int, int]:

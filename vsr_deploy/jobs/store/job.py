@@ -52,6 +52,9 @@ class Network(Struct, frozen=True):
     frames_after: int
     memory: int  # an estimate of one process's peak, in bytes
     strength: float = 1.0
+    reuse: bool | None = None  # as in `Settings`
+    sharpen: float = 0.0
+    grain: float = 0.0
 
 
 class Job(Struct, frozen=True):
