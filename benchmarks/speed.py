@@ -8,12 +8,14 @@ python benchmarks/speed.py footage.mp4 [--x4v3 FILE.onnx] [--docs docs/performan
   papers   each paper's model streamed, against eager PyTorch in the paper's order of work (needs the [torch] extra)
   pixels   the time for each pixel, up to 1080p input
   start    the time of --help, and the time to the first encoded frame
+  twos     a cartoon on twos from a DVD to 1080p, with held drawings computed once and with --no-reuse
 
 The first two run by default, in about six minutes on two cores.
 """
 
 import argparse
 import json
+import os
 import re
 import statistics
 import subprocess
@@ -38,9 +40,10 @@ from vsr_deploy.bundle import WEIGHTS_FILE
 from vsr_deploy.quality.metrics import luma
 from vsr_deploy.runtime.loader import ModelRequest, load
 from vsr_deploy.video.input.footage import find_footage
+from vsr_deploy.weights import shipped
 from vsr_deploy.weights.catalogue import read_scores
 
-PARTS = "files", "cores", "serial", "papers", "pixels", "start"
+PARTS = "files", "cores", "serial", "papers", "pixels", "start", "twos"
 PAPERS = "pgmh", "multiboot", "stan", "ervsnet"
 OWN_MODELS = "fast", "general", "restore"
 LANCZOS_PSNR = 23.97  # `vsr-deploy evaluate vid4 --model lanczos`
@@ -265,6 +268,36 @@ class Run:
             seconds = statistics.median(first_frame_seconds(clip, model) for _ in range(3))
             rows.append([f"the first encoded frame of `{model}`", f"{seconds:.1f}"])
         return table(["with a warm cache", "seconds"], rows)
+
+    def twos(self) -> str:
+        """Every other picture of the footage is shown twice. The encoder is the default one."""
+        clip = self.scratch / "twos.mpg"
+        on_twos = "-i", self.clip(DVD, self.options.seconds / 2), "-vf", "fps=12,fps=24"
+        as_a_dvd = "-c:v", "mpeg2video", "-q:v", "4", "-bf", "2", "-g", "15"
+        subprocess.run(["ffmpeg", "-nostdin", "-v", "error", *on_twos, *as_a_dvd, clip], check=True)
+        model = "cartoon" if "cartoon" in shipped() else "restore"  # the same network
+        settings = "--model", model, "--size", f"x{1080 // self.options.shrink}", "--overwrite", "--quiet"
+
+        def seconds(*more: str) -> tuple[float, float]:
+            command = *COMMAND, "upscale", clip, self.scratch / "out.mp4", *settings, *more
+            before = os.times()
+            by_the_clock = timed(partial(subprocess.run, command, check=True))
+            after = os.times()
+            user = after.children_user - before.children_user
+            return by_the_clock, user + after.children_system - before.children_system
+
+        seconds("--duration", "0.01")  # which fills the caches
+        without, with_reuse = np.min([(seconds("--no-reuse"), seconds("--reuse")) for _ in range(2)], axis=0)
+        clock_share, cpu_share = with_reuse / without
+        times = f"{without[0]:.1f}", f"{with_reuse[0]:.1f}", f"**{clock_share:.0%}**", f"{cpu_share:.0%}"
+        header = (
+            f"on twos from {sides(self.shrunk(DVD))}",
+            "seconds with `--no-reuse`",
+            "with reuse",
+            "share",
+            "in CPU time",
+        )
+        return table(header, [[f"`{model}`, {self.options.seconds / 2:g} s", *times]])
 
     def chart(self, machine: str) -> str:
         for name in PAPERS:
