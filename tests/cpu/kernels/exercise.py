@@ -118,15 +118,25 @@ class Exercise:
             if tile == 4:
                 self.results["weight_gradient"] = convolutions.weight_gradient(pictures, result, self.pool)
 
-    def integer_convolution(self):
-        inputs, outputs = self.rng.integers(16, 70, 2).tolist()
-        constants = self.values((3, 3, inputs, outputs)), self.values(outputs), self.values(outputs)
-        layer = convolutions.Layer(*constants, allows_integers=True)
-        pictures = self.values((1, self.height, self.width, inputs), is_wild=True)
-        call = convolutions.plan_layer(convolutions.Form.of(layer), pictures.shape, has_skip=False)
-        result = np.full(call.output_shapes[0], UNWRITTEN)
-        run_call(call, [pictures, *convolutions.packed(layer, self.pool)], [result], self.pool)
-        assert not (result == UNWRITTEN).any()
+    def integer_convolutions(self):
+        """Every library has them, though without an instruction for it they are plain C."""
+        for side, is_transposed in (3, False), (1, False), (2, False), (2, True):
+            inputs, outputs = self.rng.integers(16, 50, 2).tolist()
+            if side != 3:
+                inputs -= inputs % 16
+            constants = self.values((side, side, inputs, outputs)), self.values(outputs), self.values(outputs)
+            layer = convolutions.Layer(*constants, is_transposed, allows_integers=True)
+            shape = 1, min(self.height, 13), 2 * self.width, inputs  # wide enough for several strips
+            call = convolutions.plan_layer(convolutions.Form.of(layer), shape, has_skip=True)
+            if call is None:
+                continue
+            assert call.passes[0].function.endswith("_as_integers")
+            packed = convolutions.packed(layer, self.pool)
+            for is_wild in True, False:
+                result = np.full(call.output_shapes[0], UNWRITTEN)
+                run_call(call, [self.values(shape, is_wild), self.values(result.shape), *packed], [result], self.pool)
+                assert not (result == UNWRITTEN).any()
+            self.results[f"integer convolution {side} {is_transposed}"] = result
 
     def chain(self):
         """Layers in a row, which hand rows to each other through ring buffers."""
@@ -181,10 +191,8 @@ def exercise(library, threads, rounds):
     results = {}
     for seed in range(rounds):
         one = Exercise(pool, seed)
-        for part in one.kernels, one.convolutions, one.chain, one.colour:
+        for part in one.kernels, one.convolutions, one.integer_convolutions, one.chain, one.colour:
             part()
-        if library.has_integer_products:
-            one.integer_convolution()
         results |= {f"{seed} {name}": result for name, result in one.results.items()}
     pool.close()
     return results

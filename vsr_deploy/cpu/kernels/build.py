@@ -35,6 +35,8 @@ _FLAGS = [
     ),
 ]
 _COMMON_SOURCES = {"thread_pool.c", "processor.c"}  # compiled once, for the baseline
+_INTEGER_SOURCES = {"winograd_integers.c", "pointwise.c"}
+_AVX_VNNI_FLAGS = [*INSTRUCTION_SETS["avx2"], "-DWITH_AVX_VNNI"]  # a library for AVX2 has those sources in this too
 _MOST_COMPILERS = 8  # at once
 _SUFFIXES = {"win32": ".dll", "darwin": ".dylib"}  # by `sys.platform`
 
@@ -45,7 +47,7 @@ class CompileError(Exception):
 
 def library_name(platform: str, machine: str, label: str) -> str:
     """It changes with the sources and the flags, so that a library is never loaded by code that it doesn't fit."""
-    digest = hashlib.sha256(repr((_FLAGS, INSTRUCTION_SETS, machine)).encode())
+    digest = hashlib.sha256(repr((_FLAGS, INSTRUCTION_SETS, _AVX_VNNI_FLAGS, machine)).encode())
     for source in sorted(SOURCE_FOLDER.glob("*.[ch]")):
         digest.update(source.read_bytes())
     return f"kernels-{label}-{digest.hexdigest()[:16]}{_SUFFIXES.get(platform, '.so')}"
@@ -64,6 +66,16 @@ def _run(command: Sequence[str], folder: str) -> None:
         raise CompileError((done.stdout + done.stderr).decode(errors="replace"))
 
 
+def _variants(source: Path, instruction_sets: Sequence[str]) -> dict[str, list[str]]:
+    """The flags of each compilation of a file, by the suffix that its kernels get."""
+    if source.name in _COMMON_SOURCES:
+        return {"baseline": INSTRUCTION_SETS["baseline"]}
+    variants = {name: INSTRUCTION_SETS[name] for name in instruction_sets}
+    if source.name in _INTEGER_SOURCES and "avx2" in variants:
+        variants["avx_vnni"] = _AVX_VNNI_FLAGS
+    return variants
+
+
 def compile_library(
     compiler: Sequence[str], instruction_sets: Sequence[str], path: Path, more_flags: Sequence[str] = ()
 ) -> None:
@@ -74,9 +86,9 @@ def compile_library(
         flags += ["-fPIC", "-pthread"]
     compilations = {}  # by the object file that each makes
     for source in sorted(SOURCE_FOLDER.glob("*.c")):
-        for name in ["baseline"] if source.name in _COMMON_SOURCES else instruction_sets:
+        for name, set_flags in _variants(source, instruction_sets).items():
             target = f"{source.stem}-{name}.o"
-            own_flags = [*INSTRUCTION_SETS[name], f"-DINSTRUCTION_SET={name}"]
+            own_flags = [*set_flags, f"-DINSTRUCTION_SET={name}"]
             compilations[target] = [*compiler, *flags, *own_flags, "-c", str(source), "-o", target]
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:
         with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_COMPILERS)) as pool:

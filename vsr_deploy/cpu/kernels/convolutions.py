@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vsr_deploy.cpu.buffer_pool import aligned_copy, aligned_zeros
+from vsr_deploy.cpu.kernels import integer_weights
 from vsr_deploy.cpu.kernels.features import LEAST_CHANNELS
 from vsr_deploy.cpu.kernels.passes import Call, Pass, Shape, channels_last, flat, reads, reads_anywhere, writes
 from vsr_deploy.cpu.kernels.program import run_call
@@ -18,7 +19,7 @@ _VIDEO_TILE = 6  # pixels along a side
 _TRAINING_TILE = 4
 _MOST_GROUP_TILES = 24
 _MOST_PRODUCT_ROWS = 12
-_MOST_INTEGER_INPUTS = 256
+_STRIP_PIXELS = 72  # of c/winograd_integers.c
 
 _LEAST_TASK_TILES = {_VIDEO_TILE: 18, _TRAINING_TILE: 36}  # fewer would load the weights too often
 
@@ -31,7 +32,14 @@ class Layer(NamedTuple):
     slopes: np.ndarray
     is_transposed: bool = False
     tile: int = _VIDEO_TILE  # Winograd's
-    allows_integers: bool = False  # for Winograd's products. The library must have `has_integer_products`.
+    allows_integers: bool = False  # for the products. The library must have `has_integer_products`.
+
+
+def _suits_integers(layer: Layer) -> bool:
+    side, _, inputs, outputs = layer.weights.shape
+    if side == 3:
+        return layer.tile == _VIDEO_TILE
+    return inputs % _BLOCK == 0 and outputs >= _BLOCK
 
 
 class Form(NamedTuple):
@@ -49,8 +57,7 @@ class Form(NamedTuple):
     def of(cls, layer: Layer) -> "Form":
         side, _, inputs, outputs = layer.weights.shape
         has_slopes = bool((layer.slopes != 1).any())
-        fits_integers = side == 3 and layer.tile == _VIDEO_TILE and inputs <= _MOST_INTEGER_INPUTS
-        in_integers = layer.allows_integers and fits_integers
+        in_integers = layer.allows_integers and _suits_integers(layer)
         return cls(side, inputs, outputs, layer.is_transposed, has_slopes, layer.tile, in_integers)
 
     @property
@@ -84,6 +91,12 @@ def _group_floats(channels: int, tile: int) -> int:
     return _blocks(channels) * (_MOST_GROUP_TILES + 1) * (_points(tile) + 1) * _BLOCK
 
 
+def _strip_floats(channels: int) -> int:
+    """The scratch that holds a strip of transformed rows, and one run of it as integers."""
+    span = _VIDEO_TILE + 2
+    return _blocks(channels) * ((span + 1) * (_STRIP_PIXELS + 3) * _BLOCK + span * _MOST_PRODUCT_ROWS * _BLOCK // 2)
+
+
 def _filled(array: np.ndarray) -> np.ndarray:
     """With at least one block along its last axis."""
     missing = _BLOCK - array.shape[-1]
@@ -112,42 +125,35 @@ def _weight_transform(length: int, tile: int) -> Call:
 
 
 def _matrix_lines(inputs: int, in_integers: bool) -> int:
-    """Of the weights for one block of outputs. Integers go in pairs, after a line of their steps."""
-    return 1 + math.ceil(inputs / 2) if in_integers else inputs
+    """Of the weights for one block of outputs."""
+    return integer_weights.matrix_lines(inputs) if in_integers else inputs
 
 
-@lru_cache
-def _weight_rounding(matrices: int, inputs: int) -> Call:
-    transformed = channels_last("transformed", 1, matrices, inputs, _BLOCK)
-    rounded = channels_last("rounded", 1, matrices, _matrix_lines(inputs, in_integers=True), _BLOCK)
-    work = Pass("round_weights", (inputs,), (reads(transformed), writes(rounded)), matrices, task_rows=matrices)
-    return Call((transformed,), (rounded,), (work,))
+def _winograd_weights(layer: Layer, form: Form, pool: ThreadPool | None) -> np.ndarray:
+    taps = _in_blocks(layer.weights.reshape(9, form.inputs, form.outputs)).reshape(9, -1)
+    transformed = aligned_zeros(_points(form.tile) * taps.shape[1])
+    run_call(_weight_transform(taps.shape[1], form.tile), [taps], [transformed], pool)
+    if not form.in_integers:
+        return transformed
+    span = form.tile + 2
+    return integer_weights.rounded_for_winograd(transformed.reshape(span, span, -1, form.inputs, _BLOCK))
 
 
-def _as_integers(transformed: np.ndarray, inputs: int, pool: ThreadPool | None) -> np.ndarray:
-    call = _weight_rounding(transformed.size // (inputs * _BLOCK), inputs)
-    (taken,), (made,) = call.input_shapes, call.output_shapes
-    rounded = aligned_zeros(math.prod(made))
-    run_call(call, [transformed.reshape(taken)], [rounded.reshape(made)], pool)
-    return rounded
+def _pointwise_weights(layer: Layer, form: Form) -> np.ndarray:
+    if form.is_transposed:  # a matrix for each output row, with both of its pixels side by side
+        matrices = _in_blocks(layer.weights.transpose(0, 2, 1, 3).reshape(2, form.inputs, -1))
+    else:
+        matrices = _in_blocks(layer.weights.reshape(1, -1, form.outputs))
+    return integer_weights.rounded(matrices) if form.in_integers else matrices
 
 
 def packed(layer: Layer, pool: ThreadPool | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The weights, bias and slopes as C reads them. They are the last inputs of `plan_layer`'s call."""
     form = Form.of(layer)
-    if form.side == 3:
-        taps = _in_blocks(layer.weights.reshape(9, form.inputs, form.outputs)).reshape(9, -1)
-        weights = aligned_zeros(_points(form.tile) * taps.shape[1])
-        run_call(_weight_transform(taps.shape[1], form.tile), [taps], [weights], pool)
-        if form.in_integers:
-            weights = _as_integers(weights, form.inputs, pool)
-    elif form.is_transposed:  # a matrix for each output row, with both of its pixels side by side
-        weights = _in_blocks(layer.weights.transpose(0, 2, 1, 3).reshape(2, form.inputs, -1)).ravel()
-    else:
-        weights = _in_blocks(layer.weights.reshape(1, -1, form.outputs)).ravel()
+    weights = _winograd_weights(layer, form, pool) if form.side == 3 else _pointwise_weights(layer, form)
     bias = aligned_copy(_filled(np.tile(layer.bias, form.output_side)))
     slopes = aligned_copy(_filled(np.tile(layer.slopes, form.output_side)))
-    return weights, bias, slopes
+    return weights.ravel(), bias, slopes
 
 
 def _task_rows(width: int, tile: int) -> int:
@@ -171,9 +177,10 @@ def plan_layer(form: Form, pictures: Shape, has_skip: bool) -> Call | None:
     source = channels_last("input", *pictures)
     result = channels_last("output", count, form.output_side * rows, form.output_side * columns, form.outputs)
     skips = [result._replace(name="skip")] if has_skip else []
-    matrices = _points(form.tile) if form.side == 3 else form.input_side * form.output_side
+    matrices = _points(form.tile) if form.side == 3 else form.output_side
+    lines = _matrix_lines(form.input_side * inputs, form.in_integers)
     constants = (
-        flat("weights", matrices * _blocks(outputs) * _matrix_lines(inputs, form.in_integers) * _BLOCK),
+        flat("weights", matrices * _blocks(outputs) * lines * _BLOCK),
         flat("bias", max(outputs, _BLOCK)),
         flat("slopes", max(outputs, _BLOCK)),
     )
@@ -182,13 +189,16 @@ def plan_layer(form: Form, pictures: Shape, has_skip: bool) -> Call | None:
     task_rows = _task_rows(columns, form.tile)
     if form.side == 3:
         sizes: tuple[int, ...] = height, width, inputs, outputs, form.has_slopes, has_skip
-        scratch = _group_floats(max(inputs, outputs), form.tile)
-        function = "convolve_3x3_as_integers" if form.in_integers else f"convolve_3x3_by_{form.tile}"
+        function, scratch = f"convolve_3x3_by_{form.tile}", _group_floats(max(inputs, outputs), form.tile)
+        if form.in_integers:
+            function, scratch = "convolve_3x3_as_integers", _strip_floats(max(inputs, outputs))
         work = Pass(function, sizes, (reads(source, 1), *accesses), rows, task_rows, scratch)
     else:
         sizes = columns, inputs, outputs, form.input_side, form.output_side, form.has_slopes, has_skip
-        scratch = _MOST_PRODUCT_ROWS * form.input_side * inputs
-        work = Pass("convolve_pointwise", sizes, (reads(source), *accesses), rows, task_rows, scratch)
+        function, scratch = "convolve_pointwise", _MOST_PRODUCT_ROWS * form.input_side * inputs
+        if form.in_integers:
+            function, scratch = "convolve_pointwise_as_integers", scratch + scratch // 2
+        work = Pass(function, sizes, (reads(source), *accesses), rows, task_rows, scratch)
     return Call((source, *skips, *constants), (result,), (work,), count)
 
 

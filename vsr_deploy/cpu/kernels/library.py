@@ -41,10 +41,16 @@ class Library:
         self.run_tasks = self._functions.run_tasks
         self.run_tasks.argtypes = [pointer, pointer, size, pointer, size, size, pointer, size]
         self.has_matrix_units = bool(self._functions.has_matrix_units())
-        self.has_integer_products = instruction_set == "avx512" and bool(self._functions.has_integer_products())
+        # Without VNNI, AVX-512 multiplies floats as fast as integers, and so does NEON.
+        has_avx512_vnni = instruction_set == "avx512" and bool(self._functions.has_avx512_vnni())
+        self.has_integer_products = instruction_set == "avx2" or has_avx512_vnni
+        self._has_avx_vnni = instruction_set == "avx2" and bool(self._functions.has_avx_vnni())
 
     def address_of(self, function: str) -> int:
-        address = ctypes.cast(self._functions[f"{function}_{self.instruction_set}"], ctypes.c_void_p).value
+        suffix = self.instruction_set
+        if self._has_avx_vnni and function.endswith("_as_integers"):
+            suffix = "avx_vnni"
+        address = ctypes.cast(self._functions[f"{function}_{suffix}"], ctypes.c_void_p).value
         assert address
         return address
 

@@ -3,9 +3,10 @@
 //     1x1                          a pixel gives a pixel
 //     2x2 with stride 2            two rows of two pixels give a pixel: `input_rows` is 2, and `inputs` counts both pixels
 //     2x2 transposed, stride 2     a pixel gives two rows of two: `output_rows` is 2, and `outputs` counts both pixels
-#include "products.h"
+#include "integers.h"
 
-// Computes `leaky_relu(product + bias, slopes) + skip`. `scratch` holds TALL * inputs * input_rows floats.
+// Computes `leaky_relu(product + bias, slopes) + skip`. `scratch` holds TALL * inputs * input_rows floats, and in
+// integers half as many more. There, `inputs` is a multiple of BLOCK, and a block's weights are as integers.h has them.
 typedef struct {
     idx width;  // in windows
     idx inputs, outputs, input_rows, output_rows;
@@ -123,21 +124,64 @@ INLINE void multiply_run(const Pointwise* args, const Run* run) {
     }
 }
 
+// The step to round to, for up to TALL windows from window `x` on.
+INLINE float step_of_run(const Pointwise* args, const float* const input_rows[2], idx x) {
+    idx floats = least_of(TALL, args->width - x) * args->inputs;
+    Lanes squares = {0};
+    for (idx row = 0; row < args->input_rows; row++) {
+        squares += sum_of_squares(input_rows[row] + x * args->inputs, floats);
+    }
+    return step_for(squares);
+}
+
+INLINE void round_windows(const Pointwise* args, const Run* run, float step, Rounded* restrict rounded) {
+    idx inputs = args->inputs;
+    float scale = 1 / step;
+    for (idx row = 0; row < args->input_rows; row++) {
+        for (idx channel = 0; channel < inputs; channel += BLOCK, rounded++) {
+            UNROLLED for (int window = 0; window < TALL; window++) {
+                const float* values = run->inputs[row] + window * inputs + channel;
+                __builtin_prefetch(values + 3 * TALL * inputs);
+                round_block(&AT(values), scale, rounded->rows[window]);
+            }
+        }
+    }
+}
+
+APART void multiply_run_as_integers(const Pointwise* args, const Run* run, float step, Rounded* rounded) {
+    idx inputs = args->input_rows * args->inputs;
+    round_windows(args, run, step, rounded);
+    for (idx block = 0; block < blocks_in(args->outputs); block++) {
+        idx channel = block_start(block, args->outputs);
+        _Alignas(64) Sums products;
+        multiply_integers(TALL, inputs, rounded, step, run->weights + block * matrix_floats(inputs), &products);
+        UNROLLED for (int window = 0; window < TALL; window++) {
+            UNROLLED for (int vector = 0; vector < VECTORS; vector++) {
+                products.at[window][vector] += AT(args->bias.data + channel + vector * LANES);
+            }
+        }
+        finish_block(args, run, channel, (const float*)&products);
+    }
+}
+
 // A short run is copied, so that a product of TALL rows reads nothing past the input.
 static const float* padded_copy(const float* input, idx count, idx inputs, float* copy) {
     memset(copy, 0, TALL * inputs * sizeof(float));
     return memcpy(copy, input, count * inputs * sizeof(float));
 }
 
-KERNEL(convolve_pointwise, Pointwise) {
+// `in_integers` is a constant.
+INLINE void convolve_windows(int in_integers, const Pointwise* args, idx first, idx end, float* scratch) {
     idx inputs = args->inputs;
-    idx matrix = blocks_in(args->outputs) * args->input_rows * inputs * BLOCK;
+    idx window = args->input_rows * inputs;
+    idx matrix = blocks_in(args->outputs) * (in_integers ? matrix_floats(window) : window * BLOCK);
     for (idx y = first * args->output_rows; y < end * args->output_rows; y++) {
         idx top = y / args->output_rows * args->input_rows;
         const float* input_rows[2] = {row_at(args->input, top), row_at(args->input, top + args->input_rows - 1)};
         const float* weights = args->weights.data + y % args->output_rows * matrix;
         const float* skip = row_at(args->skip, y);
         float* output = row_at(args->output, y);
+        float next_step = in_integers ? step_of_run(args, input_rows, 0) : 0;
         for (idx x = 0; x < args->width; x += TALL) {
             Run run = {.weights = weights, .output = output + x * args->outputs, .count = least_of(TALL, args->width - x)};
             if (args->has_skip) run.skip = skip + x * args->outputs;
@@ -147,7 +191,18 @@ KERNEL(convolve_pointwise, Pointwise) {
                     run.inputs[row] = padded_copy(run.inputs[row], run.count, inputs, scratch + row * TALL * inputs);
                 }
             }
-            multiply_run(args, &run);
+            if (in_integers) {
+                // Each run is measured a turn early, so that nothing waits for the square root.
+                float step = next_step;
+                if (x + TALL < args->width) next_step = step_of_run(args, input_rows, x + TALL);
+                multiply_run_as_integers(args, &run, step, (Rounded*)(scratch + TALL * window));
+            } else {
+                multiply_run(args, &run);
+            }
         }
     }
 }
+
+KERNEL(convolve_pointwise, Pointwise) { convolve_windows(0, args, first, end, scratch); }
+
+KERNEL(convolve_pointwise_as_integers, Pointwise) { convolve_windows(1, args, first, end, scratch); }

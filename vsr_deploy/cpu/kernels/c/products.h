@@ -3,6 +3,10 @@
 
 #include "arrays.h"
 
+#ifdef __AVX__
+#include <immintrin.h>
+#endif
+
 #ifndef LANES  // the tests set it, to run every width on any CPU
 #if defined(__AVX512F__)
 #define LANES 16
@@ -77,6 +81,10 @@ INLINE void store_sums(int rows, const Sums* sums, float* target, idx row_step) 
 
 // NaN stays NaN.
 INLINE Lanes leaky_relu(Lanes value, Lanes slope) {
+#if LANES == 8 && defined(__AVX__)
+    return _mm256_blendv_ps(value, slope * value, value);  // by the sign bit, which saves a comparison
+#else
     LaneMask is_negative = value < 0;
     return (Lanes)(((LaneMask)(slope * value) & is_negative) | ((LaneMask)value & ~is_negative));
+#endif
 }

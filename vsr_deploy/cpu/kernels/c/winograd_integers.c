@@ -1,176 +1,253 @@
-// F(6x6, 3x3) with its products in 16-bit integers, which AVX-512's VNNI multiplies and adds twice as fast as floats.
-// Their weights take half of the cache too. bf16 would be as fast, but its 8 bits are too few for Winograd's transforms.
+// F(6x6, 3x3) with its products in 16-bit integers. bf16 has too few bits for the transforms.
 //
-// Each point of a group is scaled by itself, just before it is multiplied, so nothing is calibrated and nothing clips.
-// The scales hold the length of a tile's channels to LONGEST_POINT, and that of an output's weights to LONGEST_WEIGHTS.
-// By Cauchy and Schwarz, their product then fits in 32 bits.
+// The two axes are nested, for a strip of tiles side by side:
+//
+//     1. The strip's eight input rows are transformed along each column. Neighbouring tiles share this work.
+//     2. Each of the eight results is convolved along its row: transformed, rounded, multiplied and transformed back.
+//        This goes in runs of TALL tiles, so the integers and their products never leave the first cache.
+//     3. The eight convolved rows are transformed back along each column, to the six rows of the output.
+#include "integers.h"
 #include "winograd_6.h"
 
-#if defined(__AVX512F__) && LANES == 16
-#include <immintrin.h>
-
 enum {
-    LARGEST_INTEGER = 32700,  // these leave room for rounding
-    LONGEST_POINT = LARGEST_INTEGER,
-    LONGEST_WEIGHTS = 65000,
-    ROW_PAIRS = 144,  // room for 256 inputs. A constant saves a register for each row, and this one spreads the rows.
+    STRIP = 12,  // tiles, a multiple of TALL. More would share little more work, and crowd a core's second cache.
+    STRIP_PIXELS = STRIP * TILE,
+    // A strip lies in scratch as [block, slot, pixel, BLOCK]. Row r is read from slot r + 1, and its result goes to
+    // slot r, which has just been read and so is in the cache. An odd length spreads the slots over the cache's sets.
+    SLOT_FLOATS = (STRIP_PIXELS + 3) * BLOCK,
+    STRIP_BLOCK_FLOATS = (SPAN + 1) * SLOT_FLOATS,
 };
 
-static const float LEAST_SQUARED_LENGTH = 1e-30f;  // so that zeros have a scale
+// No point of `input_transform` is more than this times the norm of its inputs. Points 3 and 4 reach less than half of
+// that, so they are doubled for one more bit, and integer_weights.py halves their weights.
+static const float TRANSFORM_GAIN = 7.57f;
+static const float POINT_SCALES[SPAN] = {1, 1, 1, 2, 2, 1, 1, 1};
 
-#define UNROLLED_A_LITTLE _Pragma("GCC unroll 4")
-
-typedef int Pair __attribute__((may_alias));  // of neighbouring channels, the first in the low half
-
-INLINE idx pairs_in(idx channels) { return (channels + 1) / 2; }
-
-// The floats that hold a block of one point's weights: a line of each output's step, and a line for each pair of inputs.
-INLINE idx matrix_floats(idx inputs) { return (1 + pairs_in(inputs)) * BLOCK; }
-
-// Of squares. Compared as integers, NaN is the largest of all, and so it reaches the products.
-INLINE Lanes larger(Lanes one, Lanes other) { return (Lanes)_mm512_max_epu32((__m512i)one, (__m512i)other); }
-
-// In assembly, so that the rest of the library needs no VNNI. Python asks `has_integer_products` first.
-INLINE __m512i add_pair_products(__m512i sums, __m512i left, __m512i right) {
-    __asm__("vpdpwssd %2, %1, %0" : "+v"(sums) : "v"(left), "v"(right));
-    return sums;
-}
-
-// At least the length of any tile's channels at one point.
-INLINE float longest_of(const float* points, idx tiles, idx inputs) {
-    Lanes total = (Lanes){0} + LEAST_SQUARED_LENGTH;
-    for (idx block = 0; block < blocks_in(inputs); block++, points += BLOCK_STEP) {
-        Lanes even = {0};  // two maxima, so that no comparison waits for the last
-        Lanes odd = AT(points + (tiles - 1) * TILE_STEP) * AT(points + (tiles - 1) * TILE_STEP);
-        UNROLLED_A_LITTLE for (idx tile = 0; tile < tiles - 1; tile += 2) {
-            even = larger(even, AT(points + tile * TILE_STEP) * AT(points + tile * TILE_STEP));
-            odd = larger(odd, AT(points + (tile + 1) * TILE_STEP) * AT(points + (tile + 1) * TILE_STEP));
-        }
-        total += larger(even, odd);
-    }
-    return sqrtf(_mm512_reduce_add_ps(total));
-}
-
-// Writes one point of a group as [tiles, ROW_PAIRS].
-INLINE void round_point(const float* points, idx tiles, idx inputs, float scale, Pair* pairs) {
-    for (idx block = 0; block < blocks_in(inputs); block++, points += BLOCK_STEP) {
-        short* channels = (short*)pairs + block_start(block, inputs);
-        UNROLLED_A_LITTLE for (idx tile = 0; tile < tiles; tile++) {
-            // Adding 1.5 * 2^23 rounds a float to an integer, and leaves that in its low bits.
-            __m512i integers = (__m512i)(scale * AT(points + tile * TILE_STEP) + 12582912.f);
-            _mm256_storeu_si256((void*)(channels + 2 * tile * ROW_PAIRS), _mm512_cvtepi32_epi16(integers));
-        }
-    }
-}
-
-// One point of `rows` tiles, for `blocks` blocks of outputs. The next point's weights lie `ahead` floats further on.
-INLINE void multiply_pairs(int rows, int blocks, idx inputs, const Pair* pairs, float step, const float* weights,
-                           idx ahead, float* products) {
-    __m512i sums[TALL][WIDE];
-    UNROLLED for (int row = 0; row < rows; row++) {
-        UNROLLED for (int block = 0; block < blocks; block++) sums[row][block] = _mm512_setzero_si512();
-    }
-    for (idx pair = 0; pair < pairs_in(inputs); pair++) {
-        __m512i factors[WIDE];
-        UNROLLED for (int block = 0; block < blocks; block++) {
-            const float* line = weights + block * matrix_floats(inputs) + (1 + pair) * BLOCK;
-            factors[block] = _mm512_loadu_si512(line);
-            __builtin_prefetch(line + ahead);
-        }
-        UNROLLED for (int row = 0; row < rows; row++) {
-            __m512i both = _mm512_set1_epi32(pairs[row * ROW_PAIRS + pair]);
-            UNROLLED for (int block = 0; block < blocks; block++) {
-                sums[row][block] = add_pair_products(sums[row][block], both, factors[block]);
-            }
-        }
-    }
-    UNROLLED for (int block = 0; block < blocks; block++) {
-        Lanes steps = step * AT(weights + block * matrix_floats(inputs));
-        UNROLLED for (int row = 0; row < rows; row++) {
-            float* product = products + block * BLOCK_STEP + row * TILE_STEP;
-            AT(product) = steps * _mm512_cvtepi32_ps(sums[row][block]);
-            __builtin_prefetch(product + 3 * BLOCK);  // the point after next
-        }
-    }
-}
-
-INLINE void multiply_point(const Convolution* args, idx inputs, idx tiles, int point, const Pair* pairs, float step,
-                           float* slots) {
-    idx blocks = blocks_in(args->outputs);
-    idx ahead = blocks * matrix_floats(inputs);
-    for (idx block = 0; block < blocks; block += WIDE) {
-        const float* weights = args->weights.data + point * ahead + block * matrix_floats(inputs);
-        for (idx tile = 0; tile < tiles; tile += TALL) {
-            const Pair* own_pairs = pairs + tile * ROW_PAIRS;
-            float* products = slots + block * BLOCK_STEP + tile * TILE_STEP + point * BLOCK;
-            if (block + WIDE > blocks) {
-                multiply_pairs(TALL, 1, inputs, own_pairs, step, weights, ahead, products);
-            } else if (tiles - tile <= TALL / 2) {
-                multiply_pairs(TALL / 2, WIDE, inputs, own_pairs, step, weights, ahead, products);
-            } else {
-                multiply_pairs(TALL, WIDE, inputs, own_pairs, step, weights, ahead, products);
-            }
-        }
-    }
-}
-
-// Each point is measured a turn early, so that nothing waits for the square root.
-INLINE void multiply_points(const Convolution* args, idx inputs, idx tiles, float* slots, Pair* pairs) {
-    float longest = longest_of(slots + BLOCK, tiles, inputs);
-    float scale = LONGEST_POINT / longest;
-    for (int point = 0; point < POINTS; point++) {
-        const float* points = slots + (point + 1) * BLOCK;
-        float step = longest * (1.f / LONGEST_POINT);
-        round_point(points, tiles, inputs, scale, pairs);
-        if (point + 1 < POINTS) longest = longest_of(points + BLOCK, tiles, inputs);
-        scale = LONGEST_POINT / longest;
-        multiply_point(args, inputs, tiles, point, pairs, step, slots);
-    }
-}
-
-APART void multiply_group_as_integers(const Convolution* args, idx tiles, float* slots) {
-    _Alignas(64) Pair pairs[GROUP * ROW_PAIRS];
-    // Rows past the last tile are multiplied too, as is the half pair after an odd input, though nothing comes of them.
-    memset(pairs, 0, sizeof pairs);
-    if (tiles == GROUP) {
-        multiply_points(args, args->inputs, GROUP, slots, pairs);
-    } else {
-        multiply_points(args, args->inputs, tiles, slots, pairs);
-    }
-}
-
-KERNEL(convolve_3x3_as_integers, Convolution) { convolve_rows(args, first, end, scratch, multiply_group_as_integers); }
-
-// A row is one block of outputs at one point.
 typedef struct {
-    idx inputs;
-    Array transformed;  // [rows, inputs, BLOCK]
-    Array rounded;      // [rows, matrix_floats]
-} WeightRounding;
+    idx top, left;  // of its output
+    idx tiles;
+    float* slots;
+    Rounded* rounded;  // [SPAN, input blocks], for one run
+} Strip;
 
-KERNEL(round_weights, WeightRounding) {
-    for (idx row = first; row < end; row++) {
-        const float* weights = row_at(args->transformed, row);
-        Lanes squared_length = (Lanes){0} + LEAST_SQUARED_LENGTH;
-        Lanes largest_square = {0};
-        for (idx input = 0; input < args->inputs; input++) {
-            Lanes square = AT(weights + input * BLOCK) * AT(weights + input * BLOCK);
-            squared_length += square;
-            largest_square = larger(largest_square, square);
-        }
-        Lanes steps = larger(_mm512_sqrt_ps(squared_length) / (float)LONGEST_WEIGHTS,
-                             _mm512_sqrt_ps(largest_square) / (float)LARGEST_INTEGER);
-        float* line = row_at(args->rounded, row);
-        AT(line) = steps;
-        Lanes scales = 1 / steps;
-        for (idx input = 0; input < args->inputs; input += 2) {
-            Lanes second = input + 1 < args->inputs ? AT(weights + (input + 1) * BLOCK) : (Lanes){0};
-            __m512i low = _mm512_cvtps_epi32(scales * AT(weights + input * BLOCK));
-            __m512i high = _mm512_cvtps_epi32(scales * second);
-            line += BLOCK;
-            _mm512_storeu_si512(line, (low & _mm512_set1_epi32(0xffff)) | _mm512_slli_epi32(high, 16));
+// `is_whole` is a constant, and says that no row is null.
+INLINE void transform_columns(const float* const rows[SPAN], int is_whole, idx inputs, idx pixels, float* slots) {
+    for (idx block = 0; block < blocks_in(inputs); block++) {
+        float* points = slots + block * STRIP_BLOCK_FLOATS;
+        idx at = block_start(block, inputs);
+        for (idx pixel = 0; pixel < pixels; pixel++, at += inputs, points += BLOCK) {
+            UNROLLED for (int lane = 0; lane < BLOCK; lane += LANES) {
+                Lanes column[SPAN];
+                UNROLLED for (int y = 0; y < SPAN; y++) {
+                    column[y] = AT(is_whole || rows[y] ? rows[y] + at + lane : ZEROS);
+                }
+                input_transform(column, &AT(points + lane), SLOT_FLOATS / LANES);
+            }
         }
     }
 }
 
-#endif
+// Step 1, for the pixels from `left - 1` on. Those outside the picture are zeros.
+APART void transform_strip(const Convolution* args, const Strip* strip) {
+    idx before = strip->left == 0;
+    idx first = strip->left - 1 + before;
+    idx wanted = strip->tiles * TILE + 2;
+    idx pixels = least_of(wanted - before, args->width - first);
+    idx after = wanted - before - pixels;
+    const float* rows[SPAN] = {0};
+    for (int y = 0; y < SPAN; y++) {
+        idx row = strip->top - 1 + y;
+        if (row >= 0 && row < args->height) rows[y] = row_at(args->input, row) + first * args->inputs;
+        for (idx block = 0; block < blocks_in(args->inputs); block++) {
+            float* slot = strip->slots + block * STRIP_BLOCK_FLOATS + (y + 1) * SLOT_FLOATS;
+            if (before) memset(slot, 0, BLOCK * sizeof(float));
+            if (after) memset(slot + (before + pixels) * BLOCK, 0, after * BLOCK * sizeof(float));
+        }
+    }
+    float* slots = strip->slots + SLOT_FLOATS + before * BLOCK;
+    if (rows[0] && rows[SPAN - 1]) {
+        transform_columns(rows, 1, args->inputs, pixels, slots);
+    } else {
+        transform_columns(rows, 0, args->inputs, pixels, slots);
+    }
+}
+
+// Transforms a run of one row, and rounds it to multiples of the step that it returns.
+APART float round_run(const float* run, idx blocks, idx tiles, Rounded* restrict rounded) {
+    Lanes squares = {0};
+    for (idx block = 0; block < blocks; block++) {
+        squares += sum_of_squares(run + block * STRIP_BLOCK_FLOATS, (tiles * TILE + 2) * BLOCK);
+    }
+    float step = TRANSFORM_GAIN * step_for(squares);
+    float scale = 1 / step;
+    for (idx block = 0; block < blocks; block++) {
+        for (idx tile = 0; tile < tiles; tile++) {
+            const float* pixels = run + block * STRIP_BLOCK_FLOATS + tile * TILE * BLOCK;
+            Lanes points[SPAN][VECTORS];
+            UNROLLED for (int vector = 0; vector < VECTORS; vector++) {
+                Lanes line[SPAN];
+                UNROLLED for (int x = 0; x < SPAN; x++) line[x] = AT(pixels + x * BLOCK + vector * LANES);
+                input_transform(line, &points[0][vector], VECTORS);
+            }
+            UNROLLED for (int x = 0; x < SPAN; x++) {
+                round_block(points[x], POINT_SCALES[x] * scale, rounded[x * blocks + block].rows[tile]);
+            }
+        }
+    }
+    return step;
+}
+
+// Rows that steps 1 and 3 will soon need. They are prefetched a little at a time, while step 2 keeps the core busy.
+enum { NEXT_INPUT, OUTPUT, SKIP, STREAMS };
+enum { LINES_AT_ONCE = TALL * TILE / SPAN + 1 };  // with each point. A run's points then cover a run's pixels.
+typedef struct {
+    const float* next[STREAMS];
+    idx floats[STREAMS];  // that remain
+} Prefetch;
+
+INLINE void prefetch_some(Prefetch* prefetch) {
+    UNROLLED for (int stream = 0; stream < STREAMS; stream++) {
+        if (prefetch->floats[stream] <= 0) continue;
+        UNROLLED for (int line = 0; line < LINES_AT_ONCE; line++) {
+            __builtin_prefetch(prefetch->next[stream] + line * BLOCK, 0, 2);
+        }
+        prefetch->next[stream] += LINES_AT_ONCE * BLOCK;
+        prefetch->floats[stream] -= LINES_AT_ONCE * BLOCK;
+    }
+}
+
+INLINE Prefetch prefetch_for(const Convolution* args, const Strip* strip, int y) {
+    Prefetch prefetch = {0};
+    int ends_row = strip->left + STRIP_PIXELS >= args->width;
+    idx next_left = ends_row ? 0 : strip->left + STRIP_PIXELS;
+    idx input_row = strip->top + ends_row * TILE + y - 1;
+    if (input_row >= 0 && input_row < args->height) {
+        prefetch.next[NEXT_INPUT] = row_at(args->input, input_row) + next_left * args->inputs;
+        prefetch.floats[NEXT_INPUT] = least_of(STRIP_PIXELS, args->width - next_left) * args->inputs;
+    }
+    idx output_row = strip->top + y - (SPAN - TILE);
+    if (output_row < strip->top || output_row >= args->height) return prefetch;
+    prefetch.next[OUTPUT] = row_at(args->output, output_row) + strip->left * args->outputs;
+    prefetch.floats[OUTPUT] = strip->tiles * TILE * args->outputs;
+    if (args->has_skip) {
+        prefetch.next[SKIP] = row_at(args->skip, output_row) + strip->left * args->outputs;
+        prefetch.floats[SKIP] = prefetch.floats[OUTPUT];
+    }
+    return prefetch;
+}
+
+// A run's points, for one block of outputs.
+typedef struct {
+    idx tiles, inputs;
+    const Rounded* rounded;  // [SPAN, input blocks]
+    float step;
+    const float* weights;  // [SPAN, matrix_floats]
+} Run;
+
+INLINE void multiply_points(int rows, Run run, Prefetch* prefetch, Sums products[SPAN]) {
+    for (int x = 0; x < SPAN; x++) {
+        prefetch_some(prefetch);
+        multiply_integers(rows, run.inputs, run.rounded, run.step, run.weights, &products[x]);
+        run.rounded += blocks_in(run.inputs);
+        run.weights += matrix_floats(run.inputs);
+    }
+}
+
+// Rows past the last tile may be multiplied too, though nothing comes of them.
+APART void multiply_run(const Run* run, Prefetch* prefetch, Sums products[SPAN]) {
+    if (run->tiles > SHORT) {
+        multiply_points(TALL, *run, prefetch, products);
+    } else if (run->tiles > TALL / 2) {
+        multiply_points(SHORT, *run, prefetch, products);
+    } else {
+        multiply_points(TALL / 2, *run, prefetch, products);
+    }
+}
+
+APART void transform_run_back(const Sums products[SPAN], idx tiles, float* restrict results) {
+    for (idx tile = 0; tile < tiles; tile++, results += TILE * BLOCK) {
+        UNROLLED for (int vector = 0; vector < VECTORS; vector++) {
+            Lanes points[SPAN];
+            UNROLLED for (int x = 0; x < SPAN; x++) points[x] = products[x].at[tile][vector];
+            output_transform(points, &AT(results + vector * LANES), VECTORS);
+        }
+    }
+}
+
+// Step 2.
+INLINE void convolve_row(const Convolution* args, const Strip* strip, int y) {
+    idx output_blocks = blocks_in(args->outputs);
+    Prefetch prefetch = prefetch_for(args, strip, y);
+    for (idx tile = 0; tile < strip->tiles; tile += TALL) {
+        float* results = strip->slots + y * SLOT_FLOATS + tile * TILE * BLOCK;
+        Run run = {.tiles = least_of(TALL, strip->tiles - tile), .inputs = args->inputs, .rounded = strip->rounded};
+        run.step = round_run(results + SLOT_FLOATS, blocks_in(args->inputs), run.tiles, strip->rounded);
+        for (idx block = 0; block < output_blocks; block++) {
+            _Alignas(64) Sums products[SPAN];
+            run.weights = args->weights.data + (y * output_blocks + block) * SPAN * matrix_floats(args->inputs);
+            multiply_run(&run, &prefetch, products);
+            transform_run_back(products, run.tiles, results + block * STRIP_BLOCK_FLOATS);
+        }
+    }
+}
+
+// The first three are constants in the usual cases.
+INLINE void finish_columns(int rows, int has_slopes, int has_skip, const Convolution* args, const Strip* strip) {
+    idx outputs = args->outputs;
+    idx pixels = least_of(STRIP_PIXELS, args->width - strip->left);
+    float* output[TILE] = {0};
+    const float* skip[TILE] = {0};
+    for (int y = 0; y < rows; y++) {
+        output[y] = row_at(args->output, strip->top + y) + strip->left * outputs;
+        if (has_skip) skip[y] = row_at(args->skip, strip->top + y) + strip->left * outputs;
+    }
+    for (idx block = 0; block < blocks_in(outputs); block++) {
+        const float* slots = strip->slots + block * STRIP_BLOCK_FLOATS;
+        idx at = block_start(block, outputs);
+        const float* bias = args->bias.data + at;
+        const float* slopes = args->slopes.data + at;
+        for (idx pixel = 0; pixel < pixels; pixel++, at += outputs, slots += BLOCK) {
+            UNROLLED for (int lane = 0; lane < BLOCK; lane += LANES) {
+                Lanes points[SPAN], column[TILE];
+                UNROLLED for (int y = 0; y < SPAN; y++) points[y] = AT(slots + y * SLOT_FLOATS + lane);
+                points[1] += AT(bias + lane);  // this point goes into every row, with a weight of 1
+                output_transform(points, column, 1);
+                Lanes slope = AT(slopes + lane);
+                UNROLLED for (int y = 0; y < TILE; y++) {
+                    if (y >= rows) break;
+                    if (has_slopes) column[y] = leaky_relu(column[y], slope);
+                    if (has_skip) column[y] += AT(skip[y] + at + lane);
+                    AT(output[y] + at + lane) = column[y];
+                }
+            }
+        }
+    }
+}
+
+// Step 3.
+APART void finish_strip(const Convolution* args, const Strip* strip) {
+    int rows = (int)least_of(TILE, args->height - strip->top);
+    if (rows == TILE && args->has_slopes && !args->has_skip) {
+        finish_columns(TILE, 1, 0, args, strip);
+    } else if (rows == TILE && !args->has_slopes && args->has_skip) {
+        finish_columns(TILE, 0, 1, args, strip);
+    } else {
+        finish_columns(rows, args->has_slopes != 0, args->has_skip != 0, args, strip);
+    }
+}
+
+// `weights` is [SPAN, output blocks, SPAN, matrix_floats]. `scratch` holds STRIP_BLOCK_FLOATS for each block of the
+// inputs or the outputs, whichever are more, and then SPAN of `Rounded` for each block of the inputs.
+KERNEL(convolve_3x3_as_integers, Convolution) {
+    idx most_blocks = blocks_in(args->inputs > args->outputs ? args->inputs : args->outputs);
+    Strip strip = {.slots = scratch, .rounded = (Rounded*)(scratch + most_blocks * STRIP_BLOCK_FLOATS)};
+    memset(strip.rounded, 0, SPAN * blocks_in(args->inputs) * sizeof(Rounded));  // for the rows past the last tile
+    for (strip.top = first; strip.top < end; strip.top += TILE) {
+        for (strip.left = 0; strip.left < args->width; strip.left += STRIP_PIXELS) {
+            strip.tiles = least_of(STRIP, (args->width - strip.left + TILE - 1) / TILE);
+            transform_strip(args, &strip);
+            for (int y = 0; y < SPAN; y++) convolve_row(args, &strip, y);
+            finish_strip(args, &strip);
+        }
+    }
+}
