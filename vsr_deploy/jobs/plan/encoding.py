@@ -57,10 +57,11 @@ def plan_encoding(request: Request, analysis: Analysis, upscaler: Upscaler) -> t
             crop=analysis.crop,
             picture_size=layout.picture,
             preset=options.output_preset,
+            options=options.encoder_options,
         )
         if codec == "hevc" and not asked and container != "matroska":
             encoding = replace(encoding, pixels=replace(encoding.pixels, depth=10))  # few players take 12 bits
-        encoding = replace(encoding, threads=encoder_threads(encoding, on_gpu), options=options.encoder_options)
+        encoding = replace(encoding, threads=encoder_threads(encoding, on_gpu))
         encoding = with_nvenc_tuning(encoding, nvidia_gpu)
         Encoder(encoding)
         return encoding

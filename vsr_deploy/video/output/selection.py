@@ -20,6 +20,7 @@ from vsr_deploy.video.colour.pixels import (
 )
 from vsr_deploy.video.output.formats import CODECS, KEEPS_DISPLAY_MATRIX, Encoding, require_place_for
 from vsr_deploy.video.output.presets import NO_PRESET, Preset
+from vsr_deploy.video.output.tuning import with_x264_tuning
 from vsr_deploy.video.source import Ratio, Source
 
 _BROADCAST_PRIMARIES = {576: BT470BG, 480: SMPTE170M, 486: SMPTE170M}  # by the number of lines
@@ -61,10 +62,12 @@ def choose_encoding(
     crop: Margins = NO_MARGINS,
     picture_size: Ratio | None = None,
     preset: Preset = NO_PRESET,
+    options: tuple[tuple[str, str], ...] = (),
 ) -> Encoding:
     """Sizes are as stored. A `picture_size` that is less than `size` is padded to it."""
     _check_settings(name, container, crf, encoder_preset)
     codec = CODECS[name]
+    has_default_settings = crf is None and encoder_preset is None and not options
     picture_size = picture_size or size
     pixels = _output_pixels(source, name, container, encoder_preset)
     if preset.for_players and codec.crf is not None:  # ProRes and FFV1 are for no player
@@ -78,7 +81,7 @@ def choose_encoding(
     if crf is None and name == "h264":
         crf = preset.h264_crf
     matrix, primaries, transfer = _colour_tags(source, pixels, size)
-    return Encoding(
+    encoding = Encoding(
         container=container,
         codec=name,
         width=size[0],
@@ -96,7 +99,11 @@ def choose_encoding(
         preset=encoder_preset or codec.preset,
         crop=crop,
         padding=_centred(picture_size, size, pixels),
+        options=options,
     )
+    if has_default_settings:
+        return with_x264_tuning(encoding, crop.inner_size(source.width, source.height))
+    return encoding
 
 
 def _check_settings(name: str, container: str, crf: float | None, preset: str | None) -> None:

@@ -15,6 +15,13 @@ from vsr_deploy.video.output.formats import Encoding
 _MACROBLOCK = 16  # pixels a side
 _OWN_RATE_OR_LEVEL = {"b", "qp", "maxrate", "bufsize", "level"}
 
+# In an enlarged picture, neighbouring pixels move alike and fine detail is rare. So x264's finer motion search, its
+# small partitions and its B-frames take most of its time and save little. benchmarks/encoder.py measures this.
+_X264_FOR_ENLARGED = "me=dia:subme=1:partitions=none:bframes=0"
+_CRF_WITHOUT_B_FRAMES = 1.5  # more, for the same quality and size: x264 quantises B-frames more coarsely than the rest
+_LEAST_ENLARGEMENT = 2  # of the area
+_LEAST_TUNED_PIXELS = 960 * 720  # a smaller frame has few macroblocks, and takes little time anyway
+
 
 class _Level(NamedTuple):
     """From table A-1 of H.264."""
@@ -48,6 +55,15 @@ def held_to_television_level(encoding: Encoding) -> Encoding:
     if level is None or not encoding.codec.startswith("h264") or dict(encoding.options).keys() & _OWN_RATE_OR_LEVEL:
         return encoding
     return _tuned(encoding, {"level": level, **_LEVEL_BIT_RATE})
+
+
+def with_x264_tuning(encoding: Encoding, input_size: tuple[int, int]) -> Encoding:
+    """For H.264 at its default settings. The user's own would mean something else on top of these."""
+    pixels = math.prod(encoding.picture_size)
+    is_enlarged = pixels >= max(_LEAST_ENLARGEMENT * math.prod(input_size), _LEAST_TUNED_PIXELS)
+    if encoding.codec != "h264" or encoding.crf is None or not is_enlarged:
+        return encoding
+    return _tuned(replace(encoding, crf=encoding.crf + _CRF_WITHOUT_B_FRAMES), {"x264-params": _X264_FOR_ENLARGED})
 
 
 def with_nvenc_tuning(encoding: Encoding, gpu: int | None) -> Encoding:
