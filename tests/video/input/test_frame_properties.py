@@ -63,7 +63,7 @@ for _ in range(50):
 def test_an_animated_webp_is_upscaled_or_refused_as_what_it_is():
     source = make("in.webp", *pattern(seconds=0.6), "-c:v", "libwebp_anim")
     if int(av.__version__.split(".")[0]) >= 19:
-        assert upscale(source, "out.mkv")["warnings"] == []
+        assert upscale(source, "out.mkv", "--lossless")["warnings"] == []
         assert len(decoded("out.mkv")) == 6
     else:
         assert "is an animated WebP" in refusal("upscale", source, "out.mkv", "--model", toy_model())

@@ -3,12 +3,13 @@
 import io
 import logging
 import os
+import re
 import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import BinaryIO, Literal, cast
+from typing import Any, BinaryIO, Literal, cast
 
 import av
 import av.logging
@@ -18,6 +19,10 @@ from vsr_deploy.errors import InputError
 from vsr_deploy.video.input.dvd import JoinedFiles, title_parts
 
 Search = Literal["brief", "usual", "thorough"]
+
+PYAV_VERSION = tuple(map(int, re.findall(r"\d+", av.__version__)[:2]))
+# Arguments of `av.open` that keep the bytes of a tag that isn't UTF-8. PyAV 19 always keeps them.
+TAGS_IN_ANY_ENCODING: dict[str, Any] = {"metadata_errors": "surrogateescape"} if PYAV_VERSION < (19,) else {}
 
 logging.getLogger("libav").addHandler(logging.NullHandler())
 _GUESS_TIMESTAMPS = cast(int, av.container.Flags.gen_pts.value)
@@ -54,7 +59,7 @@ def _open_files(parts: list[io.FileIO], search: Search) -> InputContainer:
     if len(parts) > 1 or not _SHARES_DESCRIPTORS:
         file = cast(BinaryIO, JoinedFiles(parts))
         options = {"protocol_whitelist": "none"}
-    container = av.open(file, "r", container_options=options | _SEARCHES[search], metadata_errors="surrogateescape")
+    container = av.open(file, "r", container_options=options | _SEARCHES[search], **TAGS_IN_ANY_ENCODING)
     container.flags &= ~_GUESS_TIMESTAMPS  # its guesses are in the wrong order where there are B-frames
     return container
 

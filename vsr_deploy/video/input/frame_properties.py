@@ -12,12 +12,12 @@ from av.sidedata.sidedata import SideData, SideDataContainer
 
 from vsr_deploy.errors import VsrError, one_line
 from vsr_deploy.video.colour.pixels import filter_one
-from vsr_deploy.video.input.container import ffmpeg_log
+from vsr_deploy.video.input.container import PYAV_VERSION, ffmpeg_log
 
 _SITINGS = ("left", "center", "topleft", "top", "bottomleft", "bottom")
 _MOST_PIXEL_ASPECT = 100  # and its inverse the least. Anything beyond is damage
 _FRAME_LINE = re.compile(r" cl:(?P<siting>\w+) sar:(?P<width>-?\d+)/(?P<height>-?\d+) .* i:(?P<order>[PTB]) ")
-_FREES_METADATA_TWICE = tuple(map(int, re.findall(r"\d+", av.__version__)[:2])) < (19, 1)
+_FREES_METADATA_TWICE = PYAV_VERSION < (19, 1)
 
 
 class HiddenProperties(NamedTuple):
@@ -48,7 +48,7 @@ def _disown_metadata(entry: SideData) -> None:
 
 def plausible_pixel_aspect(aspect: Fraction | None) -> Fraction:
     if aspect and Fraction(1, _MOST_PIXEL_ASPECT) < aspect < _MOST_PIXEL_ASPECT:
-        return aspect
+        return Fraction(aspect)  # PyAV 19 gives a type of its own
     return Fraction(1)
 
 

@@ -13,7 +13,7 @@ import av
 from av.container import InputContainer, OutputContainer
 
 from vsr_deploy.errors import OutputError
-from vsr_deploy.video.input.container import ffmpeg_log, open_input
+from vsr_deploy.video.input.container import TAGS_IN_ANY_ENCODING, ffmpeg_log, open_input
 from vsr_deploy.video.input.damage import Damage, note
 from vsr_deploy.video.input.demuxer import READ_PAST_END, Demuxer, is_cover, seconds, stamp
 from vsr_deploy.video.metadata.extras import Extras, read_extras
@@ -100,7 +100,7 @@ class Muxer:
     def _started(self, file: str | BinaryIO) -> Iterator[tuple[OutputContainer, av.VideoStream, InputContainer | None]]:
         with ExitStack() as stack, ffmpeg_log() as lines:
             opened = stack.enter_context(open_input(self._source.file, "thorough")) if self._reads_source else None
-            output = av.open(file, "w", self._encoding.container, metadata_errors="surrogateescape")
+            output = av.open(file, "w", self._encoding.container, **TAGS_IN_ANY_ENCODING)
             try:
                 video_target = self._add_streams(output, opened) if opened else self._add_video(output, None)
                 self._describe(output, video_target, opened)

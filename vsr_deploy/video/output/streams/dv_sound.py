@@ -90,7 +90,7 @@ def find_rate_changes(source: Source, until: float | None, check: Callable[[], N
 
 
 def _could_be_dv_sound(stream: av.AudioStream) -> bool:
-    return codec_of(stream) in ("pcm_s16le", "pcm_s16be") and stream.layout.nb_channels == 2
+    return codec_of(stream) in ("pcm_s16le", "pcm_s16be") and stream.codec_context.layout.nb_channels == 2
 
 
 class DvSoundConversion(AudioConversion):

@@ -7,6 +7,7 @@ from typing import Literal, cast
 import av
 from msgspec import Struct
 
+from vsr_deploy.video.input.container import TAGS_IN_ANY_ENCODING
 from vsr_deploy.video.input.demuxer import is_cover
 from vsr_deploy.video.metadata.summary import codec_of
 from vsr_deploy.video.output.audio_codecs import AUDIO_CODECS, COPY, MOST_CHANNELS, SoundFormat
@@ -89,7 +90,7 @@ def _encoder_for(stream: av.stream.Stream, container: str) -> str | None:
 
 def _can_copy(stream: av.stream.Stream, container: str) -> bool:
     """Only the muxer knows, so it is asked to write a header."""
-    trial = av.open(io.BytesIO(), "w", container, metadata_errors="surrogateescape")
+    trial = av.open(io.BytesIO(), "w", container, **TAGS_IN_ANY_ENCODING)
     try:
         trial.add_stream_from_template(stream, opaque=True)
         trial.start_encoding()
