@@ -68,6 +68,13 @@ def test_an_old_web_clip():
     assert {stream["codec_name"] for stream in streams("clip.mp4")} == {"h264", "aac"}
 
 
+def test_for_a_television():
+    make("tape.avi", *pattern(seconds=0.2), *TONE, "-c:v", "ffv1", "-c:a", "pcm_s16le")
+    result = follow("For a television")
+    assert (size(result), result["warnings"]) == ((1440, 1080), [])
+    assert [stream["codec_name"] for stream in streams("tape.mp4")] == ["h264", "aac"]
+
+
 def test_a_folder_of_all_of_them():
     Path("old/tv").mkdir(parents=True)
     web_clip("old/clip.flv")

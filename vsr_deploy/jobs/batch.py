@@ -98,7 +98,8 @@ def _warn_of_refused_streams(outputs: dict[Path, Path], options: Options, listen
     for video, path in outputs.items():
         listener.check()
         container = CONTAINERS[path.suffix.lower()]
-        if container in BARE_CONTAINERS or (path.exists() and not options.overwrite):
+        is_skipped = path.exists() and not options.overwrite
+        if is_skipped or container in BARE_CONTAINERS or not video.is_file():  # a pipe can be read only once
             continue
         # A file that can't be read fails in its turn too, but no option would help it.
         with suppress(InputError), open_input(video, "thorough") as opened:

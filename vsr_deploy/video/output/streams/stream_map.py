@@ -157,6 +157,8 @@ class _Mapper:
         if stream.type == "video" and not is_cover(stream):
             self._notes.append(f"Only stream {self._source.stream} is upscaled: {label(stream)} is copied as it is")
         is_pictures = stream.type == "subtitle" and not is_text(stream)
+        if is_pictures and self._container == "mp4":
+            self._notes.append(f"Few televisions show {label(stream)} from mp4. More of them do from a .mkv output")
         if is_pictures and self._is_reframed and codec_of(stream) not in self._movable_codecs:
             self._warnings.append(
                 f"{label(stream)} is pictures that are placed for the input's whole frame, "
