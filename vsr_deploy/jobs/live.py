@@ -12,8 +12,9 @@ from vsr_deploy.inference.scheduler import frames_ahead
 from vsr_deploy.inference.settings import Cuts
 from vsr_deploy.jobs.frames import FrameStream
 from vsr_deploy.jobs.options import Options
+from vsr_deploy.jobs.plan.network import temporal_reach
 from vsr_deploy.video.analysis.scene_cuts import LOOKAHEAD
-from vsr_deploy.video.frames import Frame, take
+from vsr_deploy.video.frames import Frame, TakenFrame, take
 
 AnyFrame = TypeVar("AnyFrame", bound=Frame)
 
@@ -54,6 +55,12 @@ class LiveStream:
         return self._latency
 
     @property
+    def warm_up(self) -> int:
+        """After a seek, start this many frames early and drop their results. The state has then settled."""
+        frames_before, _ = temporal_reach(self._frames.upscaler.manifest, self._frames.settings.chunking)
+        return frames_before
+
+    @property
     def warnings(self) -> list[str]:
         """Where the stream has had to take a slower or poorer way so far."""
         return self._frames.warnings
@@ -64,6 +71,10 @@ class LiveStream:
         `cut` says that this frame begins a shot. The frame is copied, so its memory may be used again at once.
         """
         taken = take(frame)  # a frame that is refused leaves the stream as it was
+        return cast(list[AnyFrame], self.push_taken(taken, cut))
+
+    def push_taken(self, taken: TakenFrame, cut: bool) -> list[Frame]:
+        """`push` for the project's own adapters, which have frames of other kinds. It is no part of the API."""
         with self._working():
             self._ready += self._frames.push(taken, cut)
             if self._owed < self._latency:
@@ -71,7 +82,7 @@ class LiveStream:
                 return []
             if not self._ready:
                 self._ready += self._frames.drain()
-            return [cast(AnyFrame, self._ready.popleft())]
+            return [self._ready.popleft()]
 
     def flush(self) -> list[Frame]:
         """The results that are still owed. The next frame begins a shot."""

@@ -125,6 +125,28 @@ def _as_video_frame(frame: av.VideoFrame, name: str, properties: dict[str, Any],
     return frame
 
 
+def planes_in_order(frame: av.VideoFrame, pixels: Pixels) -> list[np.ndarray]:
+    """Views of a planar frame's Y, Cb and Cr, or R, G and B, or grey."""
+    planes = planes_of(frame, pixels.depth)
+    if pixels.family == "rgb":
+        green, blue, red = planes
+        return [red, green, blue]
+    return planes
+
+
+def take_planes(planes: list[np.ndarray], pixels: Pixels, time: int) -> TakenFrame:
+    """Planes as `planes_in_order` lists them, whose chroma siting is known. The result comes as a planar frame."""
+    height, width = planes[0].shape
+    frame = av.VideoFrame(width, height, pixels.planar_name)
+    for target, samples in zip(planes_in_order(frame, pixels), planes, strict=True):
+        target[...] = samples
+    frame.pts = time
+    frame.colorspace = pixels.matrix
+    frame.color_range = FULL_RANGE if pixels.full_range else LIMITED_RANGE
+    source = replace(_source(pixels, width, height), siting=pixels.siting)
+    return TakenFrame(frame, source, give_back=lambda result: result)
+
+
 @lru_cache(16)
 def _converter(source: Source, model_planes: Planes, output_size: Size, for_gpu: bool) -> Converter:
     """The output keeps the frame's layout and colours."""

@@ -22,7 +22,7 @@ def plan_network(request: Request, analysis: Analysis, loaded: Loaded, encoding:
     output = memory.Output(encoding.width * encoding.height, encoding.pixels.family == "rgb", encoding.working_bytes)
     estimate = memory.Estimate(upscaler, height, width, output)
     chunking, tile, warnings = memory.fit(estimate, options.tile, options.max_memory)
-    frames_before, frames_after = _temporal_reach(upscaler.manifest, chunking)
+    frames_before, frames_after = temporal_reach(upscaler.manifest, chunking)
     network = Network(
         backend=upscaler.backend.name,
         device=upscaler.backend.device,
@@ -57,7 +57,7 @@ def _largest_frame(source: Source, encoding: Encoding) -> tuple[int, int]:
     return width, height
 
 
-def _temporal_reach(manifest: Manifest, chunking: Chunking) -> tuple[int, int]:
+def temporal_reach(manifest: Manifest, chunking: Chunking) -> tuple[int, int]:
     """How many frames before and after a segment bear on its pictures."""
     before = after = 0
     for stage in manifest.stages:

@@ -61,6 +61,10 @@ class Pixels(Struct, frozen=True):
         return stem if self.depth == 8 else f"{stem}{self.depth}le"
 
     @property
+    def has_planar_format(self) -> bool:
+        return self.planar_name in av.video.format.names
+
+    @property
     def most(self) -> int:
         """The highest code."""
         return (1 << self.depth) - 1
@@ -97,6 +101,13 @@ class Pixels(Struct, frozen=True):
 def is_standard_definition(width: int, height: int) -> bool:
     """Where players take untagged video for BT.601. Above it they take it for BT.709."""
     return width < 1280 and height <= 576
+
+
+def matrix_or_guess(matrix: int, width: int, height: int) -> int:
+    """A frame's tag, or what players assume where that names no matrix of YUV."""
+    if matrix not in (RGB_MATRIX, UNSPECIFIED, RESERVED):
+        return matrix
+    return SMPTE170M if is_standard_definition(width, height) else BT709
 
 
 def has_rgb_matrix(matrix: int) -> bool:
@@ -150,13 +161,11 @@ def pixels_of(frame: av.VideoFrame, siting: str | None) -> Pixels:
     """What a frame says of itself, with the gaps filled as players fill them."""
     family, depth, subsampling, alpha = _layout(frame.format.name)
     full_range = _is_full_range(frame, family)
-    matrix = frame.colorspace
-    if matrix in (RGB_MATRIX, UNSPECIFIED, RESERVED) or family == "rgb":
-        matrix = SMPTE170M if is_standard_definition(frame.width, frame.height) else BT709
+    matrix = matrix_or_guess(RGB_MATRIX if family == "rgb" else frame.colorspace, frame.width, frame.height)
     if not siting:
         siting = "center" if full_range or subsampling == "410" else "left"
     pixels = Pixels(family, depth, subsampling, alpha, full_range, matrix, siting)
-    if pixels.planar_name not in av.video.format.names:
+    if not pixels.has_planar_format:
         return Pixels(family, 16, "444", alpha, full_range, matrix, siting)
     return pixels
 
