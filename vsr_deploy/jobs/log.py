@@ -32,7 +32,8 @@ def _log_model(job: Job, upscaler: Upscaler, options: Options) -> None:
     network = job.network
     manifest = upscaler.manifest
     name_reason = _why(options.model, "model", otherwise="chosen, as no --model was given")
-    scale_reason = _why(options, "scale", "size", "preset", otherwise=f"the default for {job.source.height} lines, or its own")
+    default = f"the default for {job.source.height} lines, or its own"
+    scale_reason = _why(options, "scale", "size", "preset", otherwise=default)
     logger.info("model: %s (%s) at ×%d (%s)", manifest.name, name_reason, manifest.scale, scale_reason)
 
     is_engine = upscaler.program.record is not None
@@ -74,7 +75,8 @@ def _log_schedule(job: Job, upscaler: Upscaler, options: Options) -> None:
 
 def _log_encoder(job: Job, options: Options) -> None:
     encoding = job.encoding
-    reason = _why(options, "lossless", "codec", "preset", otherwise=f"the default for this input in {encoding.container}")
+    default = f"the default for this input in {encoding.container}"
+    reason = _why(options, "lossless", "codec", "preset", otherwise=default)
     settings = [f"{encoding.width}×{encoding.height} {encoding.pixels.planar_name}"]
     if encoding.preset is not None:
         settings.append(f"preset {encoding.preset}")
