@@ -27,7 +27,7 @@ class FrameStream:
         loaded = load(options.model, _LIKELY_SCALE if options.size else options.scale)
         self.upscaler = loaded.upscaler
         reuse = reuse_for(self.upscaler.manifest, options.reuse)
-        self.settings = Settings(self.upscaler.settings.chunking, None, options.strength, cuts, reuse, overlaps)
+        self.settings = Settings(self.upscaler.settings.chunking, options.tile, options.strength, cuts, reuse, overlaps)
         self._finisher = Finisher(options.sharpen, options.grain, reuse)
         self._count = 0
         self._warnings = loaded.warnings()
@@ -81,14 +81,19 @@ class FrameStream:
             self.upscaler = load(options.model, wanted_scale(source, options)).upscaler
         takes_odd = source.pixels.subsampling == "444"
         self._output_size = output_layout(source, options, self.upscaler.manifest.scale, "y4m", takes_odd).frame
+        self._stream = Stream(self.upscaler, self._fitted_to_memory(source))
+        self._planned_for = source
+
+    def _fitted_to_memory(self, source: Source) -> Settings:
+        options = self._options
+        if self.upscaler.backend.name == "torch":  # the estimate reads the ONNX files, which it runs without
+            return self.settings
         width, height = self._output_size
         output = memory.Output(width * height, is_rgb=source.pixels.family == "rgb")
         estimate = memory.Estimate(self.upscaler, source.height, source.width, output)
         chunking, tile, warnings = memory.fit(estimate, options.tile, options.max_memory)
         self._warnings += warnings
-        chunking = replace(self.settings.chunking, chunk=chunking.chunk)
-        self._stream = Stream(self.upscaler, replace(self.settings, chunking=chunking, tile=tile))
-        self._planned_for = source
+        return replace(self.settings, chunking=replace(self.settings.chunking, chunk=chunking.chunk), tile=tile)
 
     def _given_back(self, upscaled: Upscaled) -> Frame:
         give_back = upscaled.picture.attachment
