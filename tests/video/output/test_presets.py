@@ -190,6 +190,18 @@ def test_a_rate_beyond_the_level_loses_frames_and_no_time():
     assert min(map(psnr, decoded("out.mp4", size="64:48"), decoded(source)[::2])) > 30
 
 
+def test_a_single_frame_at_such_a_rate_is_kept():
+    source = make("in.mp4", *pattern(rate=240), "-frames:v", 1, *H264)
+    assert upscale(source, "out.mp4", "--preset", "tv", *SMALL)["frames"] == 1
+
+
+def test_an_editor_gets_an_exact_rate_from_times_in_milliseconds():
+    source = make("in.mkv", *pattern(rate="30000/1001", seconds=0.5), "-c:v", "ffv1")
+    upscale(source, "out.mov", "--preset", "edit", "--start", 0.11)
+    picture = video("out.mov")
+    assert (picture["r_frame_rate"], picture["avg_frame_rate"], picture["nb_frames"]) == (*["30000/1001"] * 2, "11")
+
+
 def test_an_editor_gets_a_constant_rate_with_each_picture_at_its_time():
     pause = "-vf", "select='not(between(n,3,7))'", "-vsync", "vfr"
     source = make("in.mkv", *pattern(), *pause, "-c:v", "ffv1")

@@ -29,8 +29,8 @@ def complete_preset(request: Request, analysis: Analysis, encoding: Encoding) ->
         steady_rate = _usual_rate(request, analysis, rate)
         if _rate_varies(request, analysis):
             notes.append(f"The frame rate varies: repeating or dropping frames for a constant {_fps(steady_rate)}")
-    elif preset.for_players and rate > _MOST_PLAYER_RATE:
-        steady_rate = rate / math.ceil(rate / _MOST_PLAYER_RATE)
+    elif preset.for_players and (divisor := _rate_divisor(request, analysis, rate)) > 1:
+        steady_rate = rate / divisor
         notes.append(f"Many players can't keep up with {_fps(rate)}: dropping frames for {_fps(steady_rate)}")
     if steady_rate:
         encoding = replace(encoding, rate=steady_rate.as_integer_ratio())
@@ -45,6 +45,15 @@ def complete_preset(request: Request, analysis: Analysis, encoding: Encoding) ->
 
 def _fps(rate: Fraction) -> str:
     return f"{float(rate):.5g} fps"
+
+
+def _rate_divisor(request: Request, analysis: Analysis, rate: Fraction) -> int:
+    """One frame in so many is kept. A video too short for that keeps all, or it might be left with none."""
+    divisor = math.ceil(rate / _MOST_PLAYER_RATE)
+    has_known_frames = analysis.survey is not None and analysis.survey.ordered
+    if has_known_frames and len(frame_intervals(request, analysis)) < divisor:
+        return 1
+    return divisor
 
 
 def _usual_rate(request: Request, analysis: Analysis, mean_rate: Fraction) -> Fraction:

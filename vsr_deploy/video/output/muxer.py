@@ -2,6 +2,7 @@
 
 import heapq
 import io
+import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
@@ -11,6 +12,7 @@ from typing import BinaryIO, NamedTuple, cast
 
 import av
 from av.container import InputContainer, OutputContainer
+from msgspec import structs
 
 from vsr_deploy.errors import OutputError
 from vsr_deploy.video.input.container import TAGS_IN_ANY_ENCODING, ffmpeg_log, open_input
@@ -60,6 +62,8 @@ class Muxer:
         self._reads_source = reads_source
         self._header = HeaderContents(source, read_extras(source) if reads_source else Extras(), encoding, self._window)
         self._is_matroska = encoding.container in ("matroska", "webm")
+        steady_rate = source.timeline and source.timeline.steady_rate
+        self._steady_rate = Fraction(*steady_rate) if steady_rate else None
 
         self._tracks: dict[int, Track] = {}  # by the input's stream index
         self._languages: dict[int, str] = {}  # of each track that is no picture or file, by the output's stream index
@@ -139,7 +143,7 @@ class Muxer:
         # A timecode counts at this rate, and Matroska states it. PyAV takes it only here, and would make it 24.
         target = cast(av.VideoStream, output.add_stream(CODECS[encoding.codec].encoder, encoder_rate(encoding)))
         configure(target.codec_context, encoding)
-        target.time_base = target.codec_context.time_base
+        target.time_base = self._video_time_base()
         if encoding.codec.startswith("hevc") and not self._is_matroska:
             target.codec_context.codec_tag = "hvc1"  # Apple's players take no other
         if encoding.display_matrix:
@@ -147,6 +151,13 @@ class Muxer:
         if original is not None:
             self._copy_description(original, target, is_unchanged=False)
         return target
+
+    def _video_time_base(self) -> Fraction:
+        """At a steady rate, a frame lasts a whole number of ticks. Editors take any jitter for a variable rate."""
+        ticks_per_second = self._encoding.ticks_per_second
+        if self._steady_rate:
+            ticks_per_second = self._steady_rate.numerator * math.ceil(ticks_per_second / self._steady_rate.numerator)
+        return Fraction(1, ticks_per_second)
 
     def _add_track(self, output: OutputContainer, stream: av.stream.Stream, plan: StreamPlan) -> None:
         track = add_track(output, stream, plan, self._source, self._encoding)
@@ -208,9 +219,11 @@ class Muxer:
     # The packets
 
     def _video_packets(self, video: Iterable[Packet], target: av.VideoStream) -> Iterator[_Outgoing]:
-        ticks_per_second = self._encoding.ticks_per_second
-        time_base = Fraction(1, ticks_per_second)
+        time_base = self._video_time_base()
+        ticks_per_second = time_base.denominator
         offset = round(self._window.start * ticks_per_second)
+        if self._steady_rate:
+            video = _evenly_spaced(video, self._steady_rate, self._encoding.ticks_per_second, ticks_per_second)
         for stored in video:
             packet = stored.for_muxer()
             packet.pts = stored.pts - offset
@@ -254,6 +267,18 @@ class Muxer:
         packet.time_base = time_base
         packet.stream = target
         output.mux_one(packet)
+
+
+def _evenly_spaced(video: Iterable[Packet], rate: Fraction, own_clock: int, new_clock: int) -> Iterator[Packet]:
+    """Packets whose times were rounded to ticks, on a clock that holds them exactly. Clocks are in ticks a second."""
+    step = int(new_clock / rate)
+    first = None
+    for packet in video:
+        if first is None:
+            first = packet.pts
+        origin = round(first * Fraction(new_clock, own_clock))
+        pts, dts = (origin + step * round((time - first) * rate / own_clock) for time in (packet.pts, packet.dts))
+        yield structs.replace(packet, pts=pts, dts=dts, duration=step)
 
 
 def _decoding_stamp(packet: av.Packet) -> int:
