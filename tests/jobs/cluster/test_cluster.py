@@ -9,6 +9,7 @@ import sys
 import threading
 from pathlib import Path
 
+import dask
 import psutil
 import pytest
 from distributed import LocalCluster
@@ -86,6 +87,18 @@ def test_workers_end_with_their_job(stop):
         errors = process.communicate(timeout=60)[1]  # which ends when the workers, too, have closed it
     assert "Traceback" not in errors
     assert upscale(source).resumed_segments >= 1
+
+
+@pytest.mark.parametrize("has_nanny", [True, False])
+def test_workers_under_a_nanny_are_warned_of(scheduler, has_nanny, monkeypatch):
+    for name, value in dask.config.get("distributed.nanny.pre-spawn-environ").items():
+        if has_nanny:
+            monkeypatch.setenv(name, str(value))
+        else:
+            monkeypatch.delenv(name, raising=False)
+    said = []
+    upscale(make("in.mp4", *pattern(), *H264), cluster=scheduler.scheduler_address, on_message=said.append)
+    assert any(message.is_warning and "--no-nanny" in message.text for message in said) == has_nanny
 
 
 def test_a_job_goes_on_between_one_process_and_a_cluster(source, scheduler, monkeypatch):

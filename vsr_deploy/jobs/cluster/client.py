@@ -5,6 +5,7 @@ this process, which holds the job's lock, moves a piece from there into the job.
 can't mix anything into a later one.
 """
 
+import os
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
@@ -22,6 +23,7 @@ from vsr_deploy.jobs.listener import Listener
 CONNECT_SECONDS = 10
 _POLL_SECONDS = 0.1
 _PACKAGE = "vsr-deploy"
+_TRIM_THRESHOLD = "MALLOC_TRIM_THRESHOLD_"  # glibc hands any free memory beyond this back to the system
 
 
 class Cluster:
@@ -49,6 +51,8 @@ class Cluster:
             self._wait_for_workers()
             self._check_versions()
             self._check_workers(order)
+            if not self._local:
+                self._warn_of_nannies()
             client.subscribe_topic(topic, hear)
             for index in indices:
                 futures[index] = client.submit(worker.make_piece, order, index, key=f"upscale-{topic}-{index}")
@@ -114,6 +118,14 @@ class Cluster:
                 continue
             has = f"{_PACKAGE} {answer}" if isinstance(answer, str) else f"no {_PACKAGE}"
             raise ClusterError(f"{who} has {has}, and this machine has {own_version}: install the same on both")
+
+    def _warn_of_nannies(self) -> None:
+        thresholds = self._client.run(os.getenv, _TRIM_THRESHOLD, on_error="ignore")
+        if any(thresholds.values()):
+            self._listener.warn(
+                f"some workers have {_TRIM_THRESHOLD} set, which slows them: Dask's nanny sets it, so "
+                "start them with `dask worker --no-nanny`"
+            )
 
     def _check_workers(self, order: Order) -> None:
         for address, failure in self._client.run(worker.check, order, on_error="return").items():
