@@ -1,4 +1,7 @@
-"""What the user's own cache remembers: the compiled stages that they built, and the engines that passed `verify`."""
+"""What the user's own cache remembers.
+
+That is the compiled stages that they built, the engines that passed `verify`, and what was written into its folders.
+"""
 
 import hashlib
 from collections.abc import Iterable
@@ -7,7 +10,7 @@ from typing import Literal
 
 from vsr_deploy.files import cache_folder
 
-Fact = Literal["built", "verified"]
+Fact = Literal["built", "verified", "written"]
 
 
 def _content(part: bytes | str | Path) -> bytes:

@@ -83,10 +83,10 @@ def cached_engine(
                 return program
         return None
 
-    if program := usable():
-        log.info("engine: %s, from the cache", folder.name)
-        return program
-    say()
-    return cached_folder(
-        folder, usable, lambda partial: write_engine(source, partial, backend, precision, max_size, (), silent)
-    )
+    def build(partial: Path) -> None:
+        say()
+        write_engine(source, partial, backend, precision, max_size, (), silent)
+
+    program = cached_folder(folder, usable, build)
+    log.info("engine: %s, in the cache", folder.name)
+    return program

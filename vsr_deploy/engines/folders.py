@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TypeVar
 
+from vsr_deploy import trust
 from vsr_deploy.bundle import MANIFEST_FILE, WEIGHTS_FILE, Bundle
 from vsr_deploy.engine_record import CALIBRATION_FILE, RECORD_FILE
 from vsr_deploy.errors import ModelError, OutputError
@@ -44,8 +45,26 @@ def replacing_folder(folder: Path) -> Iterator[Path]:
         raise OutputError(f"can't write {folder} ({error.strerror}): choose another --output") from None
 
 
-def cached_folder(folder: Path, usable: Callable[[], Opened | None], fill: Callable[[Path], object]) -> Opened:
-    """Make a folder of the user's cache with `fill`, and return what `usable` opens there."""
+def _contents_digest(folder: Path) -> str:
+    """Hidden files are left out, since file managers add their own."""
+    files = sorted(folder.glob("[!.]*"))
+    return trust.digest([repr([file.name for file in files]), *files])
+
+
+def cached_folder(folder: Path, open_folder: Callable[[], Opened | None], fill: Callable[[Path], object]) -> Opened:
+    """What `open_folder` finds in a folder of the user's cache.
+
+    `fill` first writes the folder anew if it is missing, if any byte of it has changed, or if it doesn't open.
+    """
+
+    def usable() -> Opened | None:
+        with suppress(OSError):
+            if trust.is_known("written", _contents_digest(folder)):
+                return open_folder()
+        return None
+
+    if opened := usable():
+        return opened
     parent = folder.parent
     try:
         parent.mkdir(parents=True, exist_ok=True)
@@ -53,6 +72,7 @@ def cached_folder(folder: Path, usable: Callable[[], Opened | None], fill: Calla
             partial = Path(scratch, "partial")
             partial.mkdir()
             fill(partial)
+            trust.remember("written", _contents_digest(partial))
             if not usable():  # another worker may have made it meanwhile, and be running it
                 shutil.rmtree(folder, ignore_errors=True)
                 with suppress(OSError):

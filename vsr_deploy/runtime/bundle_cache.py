@@ -15,10 +15,10 @@ def cached_bundle(name: str, key: str, fill: Callable[[Path], None]) -> Bundle:
     """`key` is a digest of all that the bundle is made from. `fill` writes it, if it is missing or damaged."""
     folder = cache_folder() / "models" / f"{name}-{key[:_KEY_CHARACTERS]}"
 
-    def usable() -> Bundle | None:
+    def open_bundle() -> Bundle | None:
         try:
             return Bundle.open(folder)
         except ModelError:
             return None
 
-    return usable() or cached_folder(folder, usable, fill)
+    return cached_folder(folder, open_bundle, fill)

@@ -5,16 +5,15 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from vsr_deploy import trust
+from vsr_deploy.backends import compiled_cache
 from vsr_deploy.bundle import FRAME, MANIFEST_FILE, Bundle, Manifest, Stage
-from vsr_deploy.files import cache_folder, write_whole
 from vsr_deploy.inference.scheduler import Chunking, stream
 
 if TYPE_CHECKING:
     import onnx
 
 _PROBE_SIDE = 64  # pixels; any size serves, as the result is for each pixel
-_CACHE_FOLDER = "working-sets-1"  # the number goes up when `_peak_floats` changes
+_CACHE_KEY = "working-set-1"  # the number goes up when `_peak_floats` changes
 _SHAPE_ARITHMETIC = ("Shape", "Gather", "Size")  # their results are a few numbers
 _SETTLING_FRAMES = 20  # past three chunks, for the widest temporal window to fill
 
@@ -51,13 +50,11 @@ def held_floats(manifest: Manifest, chunking: Chunking) -> float:
 
 def working_floats(bundle: Bundle, stage: Stage) -> float:
     """The most that is alive inside a stage. It is worked out once, and kept in the user's cache."""
-    cached = cache_folder() / _CACHE_FOLDER / trust.digest([bundle.file(MANIFEST_FILE), bundle.stage_file(stage)])
-    with suppress(OSError, ValueError):
-        return float(cached.read_bytes())
+    key = _CACHE_KEY, bundle.file(MANIFEST_FILE).read_bytes(), bundle.stage_file(stage).read_bytes()
+    if stored := compiled_cache.read(key):
+        return float(stored)
     floats = _peak_floats(bundle, stage)
-    with suppress(OSError):
-        cached.parent.mkdir(parents=True, exist_ok=True)
-        write_whole(cached, repr(floats).encode())
+    compiled_cache.write(key, repr(floats).encode())
     return floats
 
 
