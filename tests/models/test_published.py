@@ -261,9 +261,10 @@ def test_a_mismatch_names_the_files_own_key(frames, changes, cause):
 def test_a_checkpoint_of_another_model_says_which(frames):
     torch.save(stan(frames)[0], FILE)
     assert "holds stan" in refusal("export", "--model", "pgmh", "--weights", FILE, exit_code=2)
-    for stored in [1, 2], {"conv.weight": torch.zeros(1), 3: torch.zeros(1)}:
+    unknown = {"conv.weight": torch.zeros(1), 3: torch.zeros(1)}
+    for stored, reason in ([1, 2], "no named tensors"), (unknown, "not a checkpoint of STAN or BasicVSR"):
         torch.save(stored, FILE)
-        assert "not a checkpoint of STAN or BasicVSR" in refusal("export", "--model", "stan", "--weights", FILE)
+        assert reason in refusal("export", "--model", "stan", "--weights", FILE)
 
 
 class Call:

@@ -18,7 +18,6 @@ from vsr_deploy.exporting.parity import TOLERANCE, panning_clip
 from vsr_deploy.graph.operator_bodies import OPSET
 from vsr_deploy.inference.upscaler import Upscaler
 from vsr_deploy.models import published
-from vsr_deploy.models.checkpoint import read_safetensors
 from vsr_deploy.runtime.image_models.bundles import write_image_bundle
 
 TRACE_SIZE = 64, 96  # height and width
@@ -43,7 +42,7 @@ class _Traceable(nn.Module):
 def _recognised(path: Path) -> Any:
     """spandrel's descriptor of the network."""
     require_extra("spandrel", f"{path} is not of a model of this project, so it", "spandrel", "torchvision")
-    stored = published.load_pickle(path) if published.is_pickled(path) else read_safetensors(path)[0]
+    stored = published.read_state_dict(path)
     try:
         import spandrel
     except (ImportError, RuntimeError, OSError, AttributeError) as error:

@@ -12,10 +12,12 @@ from vsr_deploy.errors import ModelError, UsageError, is_installed, require_extr
 from vsr_deploy.graph.operator_bodies import DOMAIN
 from vsr_deploy.graph.stage_graph import standard_graph
 from vsr_deploy.models import registry
-from vsr_deploy.runtime.image_models.bundles import model_name, read_model_file, write_file_bundle
-from vsr_deploy.runtime.image_models.compact import compact_graph
-from vsr_deploy.runtime.image_models.onnx_file import UnfitError
-from vsr_deploy.runtime.image_models.weight_files import read_tensors
+from vsr_deploy.runtime.image_models.bundles import (
+    is_compact_checkpoint,
+    model_name,
+    read_model_file,
+    write_file_bundle,
+)
 from vsr_deploy.runtime.model_files import is_checkpoint, is_onnx_file
 from vsr_deploy.runtime.sources import names_download, open_bundle
 from vsr_deploy.runtime.steadying.bundles import add_stages
@@ -132,13 +134,7 @@ def _image_model(model: str, request: Request) -> Source:
 
 def _runs_without_torch(weights: Path) -> bool:
     """Whether `--model` would take this checkpoint as it is."""
-    if not (is_checkpoint(weights) and weights.is_file()):
-        return False
-    try:
-        compact_graph(read_tensors(read_model_file(weights)))
-    except UnfitError:
-        return False
-    return True
+    return is_checkpoint(weights) and weights.is_file() and is_compact_checkpoint(weights)
 
 
 def _is_read_directly(weights: Path) -> bool:

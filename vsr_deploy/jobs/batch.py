@@ -12,6 +12,7 @@ from vsr_deploy.jobs.options import Options
 from vsr_deploy.jobs.result import Result
 from vsr_deploy.jobs.runner import upscale_video
 from vsr_deploy.runtime.loader import load
+from vsr_deploy.runtime.sources import try_model_file
 from vsr_deploy.video.analysis.tags import main_video
 from vsr_deploy.video.folders import is_folder_of_videos, list_folder
 from vsr_deploy.video.input.container import open_input
@@ -65,6 +66,7 @@ def upscale_folder(
         outputs = _with_titles_begun_by_parts(outputs, options.asked_format)
     real_inputs = {os.path.realpath(video) for video in outputs}
     # A bad model fails here, and only once. Each video announces its own, which may be another.
+    try_model_file(options.model.model, options.max_memory, listener.say)
     for note in load(options.model, options.scale, say=listener.say).notes:
         listener.say(note)
     if listing.ignored:

@@ -13,6 +13,7 @@ from vsr_deploy.jobs.listener import Listener
 from vsr_deploy.jobs.options import FREE_ON_RESUME, Options, flag
 from vsr_deploy.jobs.store.job import INPUT_KEY, Fingerprint
 from vsr_deploy.runtime.loader import open_bundle
+from vsr_deploy.runtime.sources import try_model_file
 from vsr_deploy.video.locations import STANDARD_STREAM, Destination, Name, Origin
 from vsr_deploy.video.output.formats import BARE_CONTAINERS, CONTAINER_NAMES, CONTAINERS
 from vsr_deploy.video.pipe import Pipe, open_pipe
@@ -41,6 +42,7 @@ class Request:
             raise UsageError(
                 "a pipe is one segment, which workers can't share: use files, or no --workers or --cluster"
             )
+        try_model_file(options.model.model, options.max_memory, listener.say)
         names_one_picture = destination.container == "pictures" and not destination.numbering
         if names_one_picture and options.start is not None and options.duration is None:
             options = dataclasses.replace(options, duration=_STILL_SECONDS)

@@ -57,6 +57,14 @@ def open_bundle(
     raise type(error)(f"{error}, the folder of a bundle or an engine, or an .onnx, .pth or .safetensors file")
 
 
+def try_model_file(model: str | None, max_memory: int | None, say: Say) -> None:
+    """An ONNX file is tried out on its first use. Doing that here, before it is opened, keeps to a job's limit."""
+    if model and is_onnx_file(Path(model)):
+        from vsr_deploy.runtime.image_models.bundles import cached_image_bundle
+
+        cached_image_bundle(Path(model), say, max_memory)
+
+
 def _usual_scale(frame_height: int | None) -> int:
     if frame_height and frame_height > MOST_LINES_FOR_X4:
         return 2

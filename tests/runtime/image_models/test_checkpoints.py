@@ -7,6 +7,7 @@ import random
 import subprocess
 import sys
 import zipfile
+from collections import Counter, OrderedDict
 from contextlib import suppress
 from pathlib import Path
 
@@ -19,10 +20,10 @@ from onnx import numpy_helper
 
 from tests.runtime.image_models.compact_network import Compact
 from tests.support import ROOT, cli_json, need_data, refusal
-from vsr_deploy.runtime.image_models import weight_files
+from vsr_deploy.checkpoints import reader
+from vsr_deploy.errors import ModelError
 from vsr_deploy.runtime.image_models.compact import compact_graph
 from vsr_deploy.runtime.image_models.onnx_file import UnfitError
-from vsr_deploy.runtime.image_models.weight_files import read_tensors
 from vsr_deploy.runtime.loader import ModelRequest, load
 
 LAYOUTS = "zip", "stream"
@@ -34,6 +35,10 @@ def saved(stored, layout="zip", **options):
     file = io.BytesIO()
     torch.save(stored, file, _use_new_zipfile_serialization=layout == "zip", **options)
     return file.getvalue()
+
+
+def read_tensors(data):
+    return reader.read_tensors(data, Path("model.pth"))
 
 
 def written(data, name="model.pth"):
@@ -97,7 +102,53 @@ def test_views_types_and_wrappers(layout, protocol):
     tensors = read_tensors(saved(stored, layout, pickle_protocol=protocol))
     assert tensors.keys() == state.keys()
     for name, tensor in state.items():
-        np.testing.assert_array_equal(tensors[name], tensor.detach().float().numpy(), strict=True)
+        expected = tensor.detach().float() if tensor.is_floating_point() else tensor
+        np.testing.assert_array_equal(tensors[name], expected.numpy(), strict=True)
+
+
+@pytest.mark.parametrize("protocol", [2, 4])
+@pytest.mark.parametrize("wrappers", [["model_state_dict"], ["net"], ["state_dict", "params-ema"], ["any name"]])
+def test_what_pytorch_s_safe_loader_takes_beside_the_weights_is_passed_over(wrappers, protocol):
+    stored = {"module.weight": torch.ones(2, 2), "steps": torch.ones(2, dtype=torch.int16), "pro": 1}
+    for wrapper in reversed(wrappers):
+        stored = {wrapper: stored}
+    if wrappers != ["any name"]:
+        stored["trainer"] = {
+            "milestones": Counter([10, 20]),
+            (1, 2): [torch.Size([3]), torch.device("cpu"), torch.float16, {1, 2}, b"\xff", 1j],
+            0.5: None,
+        }
+    state = reader.read_state_dict(saved(stored, pickle_protocol=protocol), Path("model.pth"))
+    assert {name: np.asarray(value).tolist() for name, value in state.items()} == {
+        "weight": [[1, 1], [1, 1]],
+        "steps": [1, 1],
+        "pro": 1,
+    }
+
+
+def test_an_ordered_dict_as_python_2_stored_it():
+    class OldOrderedDict:
+        def __reduce__(self):
+            return OrderedDict, ([["weight", torch.ones(2)]],)
+
+    assert read_tensors(saved(OldOrderedDict(), "stream"))["weight"].tolist() == [1, 1]
+
+
+@pytest.mark.parametrize(
+    ("depth", "reason"),
+    [
+        (300, "302 convolutions, and the limit for SRVGGNetCompact is 256"),
+        (2100, "2,102 layers, and the limit is 2,000"),
+    ],
+)
+def test_a_network_of_too_many_layers_is_refused_before_it_is_tried(depth, reason, monkeypatch):
+    monkeypatch.delattr("vsr_deploy.runtime.image_models.bundles.probe")
+    layer = {"weight": torch.zeros(3, 3, 3, 3), "bias": torch.zeros(3)}
+    state = {f"body.{2 * index}.{name}": tensor for index in range(depth + 2) for name, tensor in layer.items()}
+    state |= {f"body.{2 * index + 1}.weight": layer["bias"] for index in range(depth + 1)}
+    path = written(saved(state))
+    assert reason in refusal("export", "--model", path)
+    assert reason in refusal("export", "--weights", path)
 
 
 def test_it_exports_with_no_pytorch_to_be_had():
@@ -160,14 +211,15 @@ def test_other_files_are_refused_with_the_reason(data, reason):
     assert reason in line
 
 
-def test_the_limit_holds_for_the_file_and_for_what_it_unpacks_to(monkeypatch):
-    monkeypatch.setattr(weight_files, "MOST_BYTES", 10_000)
+def test_the_limit_holds_for_what_a_file_unpacks_to_and_grows_with_the_file(monkeypatch):
+    monkeypatch.setattr(reader, "LEAST_ALLOWANCE", 10_000)
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("model/data/0", bytes(20_000))
-    for data in packed.getvalue(), saved({"zeros": torch.zeros(3000)}, "stream"):
-        with pytest.raises(UnfitError, match="too much to read"):
+    for data in packed.getvalue(), saved({"zeros": torch.zeros(1).expand(3000)}, "stream"):
+        with pytest.raises(ModelError, match="too much to read"):
             read_tensors(data)
+    assert read_tensors(saved({"zeros": torch.zeros(30_000).half()}))["zeros"].shape == (30_000,)
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::DeprecationWarning")
@@ -178,9 +230,9 @@ def test_a_damaged_file_is_read_or_refused_and_a_short_one_is_refused(layout):
     for _ in range(300):
         damaged = bytearray(whole)
         damaged[rng.randrange(len(whole))] = rng.randrange(256)
-        with suppress(UnfitError):
+        with suppress(ModelError, UnfitError):
             compact_graph(read_tensors(bytes(damaged)))
-        with pytest.raises(UnfitError):
+        with pytest.raises(ModelError):
             read_tensors(whole[: rng.randrange(len(whole))])
 
 

@@ -15,6 +15,7 @@ from tests.support import ROOT, cli, cli_json, ffmpeg, refusal, unavailable
 from vsr_deploy.backends import BACKENDS
 from vsr_deploy.inference.settings import Settings
 from vsr_deploy.inference.tiles import cut_fixed
+from vsr_deploy.runtime.image_models.trial_runs import Bench
 from vsr_deploy.runtime.loader import ModelRequest, load, open_bundle
 
 SAMPLE = ROOT / "samples" / "city.mp4"
@@ -197,6 +198,11 @@ def holding(data):
     return "model.onnx"
 
 
+def deep(count):
+    body = " ".join(f"x{layer + 1} = Conv (x{layer}, weight)" for layer in range(count))
+    return save(f"x0 = Relu (x) {body} y = Relu (x{count})", weight=np.ones((3, 3, 1, 1), np.float32))
+
+
 def zero():
     return save(f"black = Mul (x, zero) {network('black')}", zero=0.0, **layers())
 
@@ -211,8 +217,14 @@ def zero():
         (lambda: save("m = GlobalAveragePool (x) y = Flatten (m)", gives="float[N, 3] y"), "shape [1, 3], not a pic"),
         (lambda: save(network(), **{**layers(), "three": layers(1)["three"]}), "turns 3 colour planes into 1"),
         (lambda: save("y = Add (x, z)", "float[1, 3, H, W] x, float[1] z"), "takes 2 inputs ('x', 'z')"),
-        (lambda: save("y = Relu (x)", "float[1, 4, 3, H, W] x", "float[A, B, C, D, E] y"), "[1, 4, 3, any, any]"),
-        (lambda: save("y = Relu (x)", "float[1, 4, H, W] x"), "[1, 4, any, any]"),
+        (lambda: save("y = Relu (x)", "float[1, 4, 3, H, W] x", "float[A, B, C, D, E] y"), "a window of 4 frames"),
+        (lambda: save("y = Relu (x)", "float[1, 4, H, W] x"), "[1, 4, any, any], which has 4 channels"),
+        (lambda: save("y = Relu (x)", "float[N, 64, 64, 4] x"), "which has 4 channels"),
+        (lambda: save("y = Relu (x)", "float[1, 2, 64, 64] x"), "which has 2 channels"),
+        (lambda: nearest(takes="float[4, 3, H, W] x"), "a fixed batch of 4"),
+        (lambda: save("y = Relu (x)", "float[2, 5, 3, H, W] x", "float[A, B, C, D, E] y"), "a fixed batch of 2"),
+        (lambda: save("y = Relu (x)", "float[1, 512] x", "float[1, 512] y"), "not the shape of a picture"),
+        (lambda: deep(2001), "2,001 layers, and the limit is 2,000"),
         (lambda: save("y = Cast <to = 1> (x)", "int64[1, T] x", "float[1, T] y"), "takes int64"),
         (lambda: save("y = Unheard (x)"), "Unheard"),
         (lambda: save("y = Relu (z) z = Relu (y)"), "not a valid ONNX file"),
@@ -225,10 +237,29 @@ def zero():
         (lambda: "model.onnx", "No such file"),
     ],
 )
-def test_what_is_no_upscaler_is_refused_with_the_reason(make, reason):
+def test_what_can_t_be_run_is_refused_with_the_reason(make, reason):
     line = refusal("build-engine", make(), "--backend", "openvino")
     assert "model.onnx" in line and reason in line
     assert not Path("engines").exists()
+
+
+def test_a_large_fixed_size_is_tried_at_a_small_one(monkeypatch):
+    sizes = []
+    network_of = Bench.network
+    monkeypatch.setattr(Bench, "network", lambda *arguments: sizes.append(arguments[2]) or network_of(*arguments))
+    small = manifest_of(save(network(pads=""), "float[1, 3, 96, 128] x", **layers()))
+    large = manifest_of(save(network(pads=""), "float[1, 3, 1080, 1920] x", **layers()))
+    assert large.fixed_size == (1920 - 6, 1080 - 6)
+    assert (large.margin, large.value_range, large.weights.trained) == (small.margin, (0, 1), True)
+    assert sizes == [(1, 3, 90, 122), (1, 3, 250, 250)]
+
+
+@pytest.mark.parametrize("output", ["out.mkv", "-"])
+def test_a_graph_that_runs_only_at_a_large_size_is_not_tried_past_the_memory_limit(output):
+    body = f"flat = Reshape (x, shape) {network('flat')}"
+    path = save(body, "float[1, 3, 1080, 1920] x", shape=[1, 3, 1080, 1920], **layers())
+    line = refusal("upscale", SAMPLE, output, "--model", path, "--max-memory", "300M")
+    assert "just to be tried, and the limit is 3" in line and "raise --max-memory" in line
 
 
 def test_an_output_unlike_the_input_gets_a_warning():

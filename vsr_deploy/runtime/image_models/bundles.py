@@ -7,20 +7,24 @@ from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
 
+import onnx
+
 from vsr_deploy import bundle, trust
 from vsr_deploy.bundle import FRAME, OUT, Bundle, Input, Manifest, Provenance, Stage, TensorSpec
+from vsr_deploy.checkpoints.reader import read_tensors
 from vsr_deploy.errors import ModelError, install_command, is_installed
 from vsr_deploy.runtime.bundle_cache import cached_bundle
 from vsr_deploy.runtime.image_models.adapters import Range, as_stage
 from vsr_deploy.runtime.image_models.compact import ARCHITECTURE, OtherFamilyError, compact_graph
 from vsr_deploy.runtime.image_models.onnx_file import UnfitError, read_image_graph
 from vsr_deploy.runtime.image_models.probes import probe
-from vsr_deploy.runtime.image_models.weight_files import MOST_BYTES, read_tensors
+from vsr_deploy.runtime.image_models.trial_runs import MemoryLimitError
 from vsr_deploy.runtime.model_files import is_onnx_file
 
 logger = logging.getLogger(__name__)
 
 PROBES = 1  # raised when a probe or an adapter changes, so that the bundles in the cache are made again
+MOST_CHECKPOINT_BYTES = 256 * 2**20  # far more than any SRVGGNetCompact has
 _LONGEST_NAME = 64  # characters, as in a manifest
 
 
@@ -31,7 +35,7 @@ def model_name(path: Path) -> str:
 
 
 def read_model_file(path: Path) -> bytes:
-    most = -1 if is_onnx_file(path) else MOST_BYTES + 1  # enough to tell that a checkpoint is too large
+    most = -1 if is_onnx_file(path) else MOST_CHECKPOINT_BYTES + 1  # enough to tell that a checkpoint is too large
     try:
         with path.open("rb") as file:
             return file.read(most)
@@ -47,15 +51,16 @@ def write_image_bundle(
     value_range: Range | None = None,
     multiple: int = 1,
     name: str | None = None,
+    max_memory: int | None = None,
 ) -> Bundle:
     """Fill `folder` from the ONNX graph in `data`, which came from the file at `path`.
 
-    The other arguments are for a caller that knows the network.
+    `origin`, `value_range`, `multiple` and `name` are for a caller that knows the network.
     """
     try:
         model = read_image_graph(data)
-        found = probe(model, value_range)
-    except UnfitError as error:
+        found = probe(model, value_range, max_memory)
+    except (UnfitError, MemoryLimitError) as error:
         raise ModelError(f"{path} {error}") from None
     logger.info("model: %s was found to be %s", path, found)
     interface = found.interface
@@ -88,12 +93,29 @@ def write_image_bundle(
     return Bundle.open(folder)
 
 
+def _checkpoint_graph(data: bytes, path: Path) -> onnx.ModelProto:
+    if len(data) > MOST_CHECKPOINT_BYTES:
+        raise OtherFamilyError(f"has over {MOST_CHECKPOINT_BYTES // 2**20} MiB, and so is not an {ARCHITECTURE}")
+    return compact_graph(read_tensors(data, path))
+
+
+def is_compact_checkpoint(path: Path) -> bool:
+    """Whether it is of the family that runs straight from its weights, even if it is then refused."""
+    try:
+        _checkpoint_graph(read_model_file(path), path)
+    except (OtherFamilyError, ModelError):
+        return False
+    except UnfitError:
+        pass
+    return True
+
+
 def write_checkpoint_bundle(
     data: bytes, path: Path, folder: Path, origin: str = ARCHITECTURE, name: str | None = None
 ) -> Bundle:
     """Fill `folder` from the checkpoint in `data`, with no PyTorch."""
     try:
-        graph = compact_graph(read_tensors(data))
+        graph = _checkpoint_graph(data, path)
     except OtherFamilyError as error:
         way_out = f"run `vsr-deploy export --weights {path}`, and name the bundle that it writes"
         if not is_installed("spandrel"):
@@ -104,20 +126,20 @@ def write_checkpoint_bundle(
     return write_image_bundle(graph.SerializeToString(), path, folder, origin, value_range=(0, 1), name=name)
 
 
-def write_file_bundle(data: bytes, path: Path, folder: Path) -> Bundle:
+def write_file_bundle(data: bytes, path: Path, folder: Path, max_memory: int | None = None) -> Bundle:
     """Fill `folder` from the contents of an ONNX file or a checkpoint."""
     if is_onnx_file(path):
-        return write_image_bundle(data, path, folder)
+        return write_image_bundle(data, path, folder, max_memory=max_memory)
     return write_checkpoint_bundle(data, path, folder)
 
 
-def cached_image_bundle(path: Path, say: Callable[[str], None]) -> Bundle:
+def cached_image_bundle(path: Path, say: Callable[[str], None], max_memory: int | None = None) -> Bundle:
     """The file's bundle in the user's cache. It goes by the file's contents, so a changed file is probed again."""
     data = read_model_file(path)
     key = trust.digest([repr((PROBES, version("vsr-deploy"), path.name)), data])
 
     def fill(folder: Path) -> None:
         say(f"Finding out what {path} takes and gives, once")
-        write_file_bundle(data, path, folder)
+        write_file_bundle(data, path, folder, max_memory)
 
     return cached_bundle(model_name(path), key, fill)

@@ -10,11 +10,12 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper, numpy_helper
 
+from vsr_deploy.checkpoints.reader import Tensors
 from vsr_deploy.graph.operator_bodies import OPSET
 from vsr_deploy.runtime.image_models.onnx_file import UnfitError
-from vsr_deploy.runtime.image_models.weight_files import Tensors
 
 ARCHITECTURE = "SRVGGNetCompact"
+MOST_CONVOLUTIONS = 256  # the published ones have up to 34
 _IR_VERSION = 9
 
 
@@ -29,6 +30,9 @@ def _layer_count(tensors: Tensors) -> int:
     biases = {f"body.{layer}.bias" for layer in range(0, count, 2)}
     if count < 3 or count % 2 == 0 or tensors.keys() != weights | biases:
         raise OtherFamilyError(f"is not an {ARCHITECTURE}")
+    convolutions = len(biases)
+    if convolutions > MOST_CONVOLUTIONS:
+        raise UnfitError(f"has {convolutions:,} convolutions, and the limit for {ARCHITECTURE} is {MOST_CONVOLUTIONS}")
     return count
 
 
@@ -50,13 +54,13 @@ def _planes_and_scale(tensors: Tensors, layers: int) -> tuple[int, int]:
         raise UnfitError(f"takes {planes} planes, where video has 1 or 3")
     scale = math.isqrt(channels // planes)
     if scale == 0 or planes * scale**2 != channels:
-        raise UnfitError(f"is no upscaler: it turns {planes} planes into {channels} channels")
+        raise UnfitError(f"turns {planes} planes into {channels} channels, which make no picture with as many planes")
     return planes, scale
 
 
 def compact_graph(stored: Tensors) -> onnx.ModelProto:
     """It takes and gives values from 0 to 1, at any size."""
-    tensors = {name.removeprefix("module."): tensor for name, tensor in stored.items()}  # left by DataParallel
+    tensors = {name: tensor.astype(np.float32, copy=False) for name, tensor in stored.items()}
     layers = _layer_count(tensors)
     planes, scale = _planes_and_scale(tensors, layers)
 

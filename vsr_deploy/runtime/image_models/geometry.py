@@ -1,6 +1,8 @@
 """A graph's layout, scale and sizes, from the shapes that it gives."""
 
 import math
+from contextlib import suppress
+from dataclasses import replace
 
 import onnx
 
@@ -11,6 +13,7 @@ from vsr_deploy.runtime.image_models.trial_runs import Bench, RunError, Shapes
 
 MOST_SCALE = 16
 _SIDES = 64, 96, 120, 128, 224, 256  # between them, multiples of all the usual windows and strides
+_LARGEST_SIDE = max(_SIDES)
 
 Size = tuple[int, int]  # height and width
 
@@ -28,7 +31,7 @@ def find_geometry(bench: Bench, model: onnx.ModelProto) -> tuple[Interface, int]
     layouts = layouts_of(declared)
     if not layouts:
         shape = ", ".join(str(side or "any") for side in declared)
-        raise UnfitError(f"is no upscaler: it takes [{shape}], not 1 or an odd number of frames of 1 or 3 planes")
+        raise UnfitError(f"takes [{shape}], {_why_no_layout(declared)}")
     problems: list[UnfitError] = []
     for takes in layouts:
         height, width = takes.size(declared)
@@ -49,6 +52,38 @@ def _declared_shape(model: onnx.ModelProto) -> list[int]:
     return [max(side.dim_value, FREE) for side in tensor.shape.dim]
 
 
+def _why_no_layout(declared: list[int]) -> str:
+    """Found by the one change to the shape that would give it a layout."""
+
+    def fits_with(axis: int, side: int) -> bool:
+        return bool(layouts_of([*declared[:axis], side, *declared[axis + 1 :]]))
+
+    if len(declared) in (4, 5) and fits_with(0, 1):
+        return f"which is a fixed batch of {declared[0]}: export it with a batch size of 1, or with a dynamic one"
+    if len(declared) == 5:
+        for axis in 1, 2:
+            if declared[axis] not in (FREE, 1, 3) and 3 in declared and fits_with(axis, 5):
+                return f"which is a window of {declared[axis]} frames: only an odd number up to 15 can be run"
+    channel_counts = [side for axis, side in enumerate(declared) if side != FREE and fits_with(axis, 3)]
+    if channel_counts:
+        usual = "1 (luma), 3 (RGB), or an odd number of such frames"
+        return f"which has {min(channel_counts)} channels: only {usual} can be run, and no alpha or other extra plane"
+    return "which is not the shape of a picture, such as [1, 3, height, width]"
+
+
+def smaller_stand_in(bench: Bench, model: onnx.ModelProto, interface: Interface) -> Interface:
+    """A graph that declares a large fixed size mostly runs at a small one too, where trying it costs far less."""
+    if interface.fixed is None or math.prod(interface.fixed) <= _LARGEST_SIDE**2:
+        return interface
+    for side in reversed(_SIDES):
+        with suppress(UnfitError):
+            shape = bench.shapes(model, interface.takes.shape(side, side))[interface.output]
+            expected = interface.scale * side - interface.trimmed
+            if shape == interface.gives.shape(expected, expected):
+                return replace(interface, fixed=(side, side))
+    return interface
+
+
 def _largest_picture(shapes: Shapes, takes: Layout) -> tuple[str, Layout]:
     """Some networks return each step of a pyramid, and some a result for each frame of their window."""
     pictures = {}
@@ -57,11 +92,12 @@ def _largest_picture(shapes: Shapes, takes: Layout) -> tuple[str, Layout]:
         if layouts:
             pictures[name] = layouts[0]
     if not pictures:
-        raise UnfitError(f"is no upscaler: it returns a tensor of shape {next(iter(shapes.values()))}, not a picture")
+        raise UnfitError(f"returns a tensor of shape {next(iter(shapes.values()))}, not a picture of 1 or 3 channels")
     alike = [name for name, layout in pictures.items() if layout.planes == takes.planes]
     if not alike:
         other = next(iter(pictures.values()))
-        raise UnfitError(f"is no upscaler: it turns {takes.planes} colour planes into {other.planes}")
+        change = f"turns {takes.planes} colour planes into {other.planes}"
+        raise UnfitError(f"{change}, and only a model that keeps their number can be run")
     name = max(alike, key=lambda name: math.prod(shapes[name]))
     return name, pictures[name]
 

@@ -11,6 +11,7 @@ import onnx.version_converter
 from google.protobuf.message import DecodeError, Message
 from onnx import AttributeProto, NodeProto, TensorProto, TypeProto, helper, numpy_helper
 
+from vsr_deploy.checkpoints.reader import MOST_LAYERS
 from vsr_deploy.errors import one_line
 from vsr_deploy.graph.operator_bodies import OPSET
 from vsr_deploy.graph.stage_graph import opset, replace_nodes
@@ -18,6 +19,7 @@ from vsr_deploy.graph.stage_graph import opset, replace_nodes
 Part = TypeVar("Part", bound=Message)
 
 _OTHER_FLOATS = TensorProto.FLOAT16, TensorProto.BFLOAT16, TensorProto.DOUBLE
+_LAYERS = "Conv", "ConvTranspose", "Gemm", "MatMul"
 _OLDEST_USABLE_OPSET = 13  # the adapters are written for it
 _LEAST_IR_VERSION = 9  # older ones want every weight listed as an input too
 _FIRST_OPSET_WITH_RESIZE_RULES = 11
@@ -97,11 +99,20 @@ def _state_old_resize_rule(model: onnx.ModelProto) -> None:
 def _check_input(graph: onnx.GraphProto) -> None:
     if len(graph.input) != 1:
         names = ", ".join(repr(value.name) for value in graph.input[:4]) or "none"
-        raise UnfitError(f"is no upscaler: it takes {len(graph.input)} inputs ({names}), not one tensor of frames")
+        raise UnfitError(
+            f"takes {len(graph.input)} inputs ({names}), and only models with one input can be run: export it with "
+            "the frames in one tensor, and any setting such as a noise level as a constant"
+        )
     kind = graph.input[0].type.tensor_type.elem_type
     if kind not in (TensorProto.FLOAT, TensorProto.UINT8):
         name = TensorProto.DataType.Name(kind).lower()
-        raise UnfitError(f"is no upscaler: it takes {name} values, where a picture is floating-point or uint8")
+        raise UnfitError(f"takes {name} values, and pictures can only be given as floating-point numbers or uint8")
+
+
+def _check_layer_count(graph: onnx.GraphProto) -> None:
+    layers = sum(node.op_type in _LAYERS for node in graph.node)
+    if layers > MOST_LAYERS:
+        raise UnfitError(f"has {layers:,} layers, and the limit is {MOST_LAYERS:,}")
 
 
 def _ir_version_needed(model: onnx.ModelProto) -> int:
@@ -113,6 +124,7 @@ def _plain(model: onnx.ModelProto) -> onnx.ModelProto:
     if model.functions:
         model = onnx.inliner.inline_local_functions(model)
     graph = model.graph
+    _check_layer_count(graph)
     graph.name = graph.name or "image"
     weights = {weight.name for weight in graph.initializer}
     for index in reversed(range(len(graph.input))):

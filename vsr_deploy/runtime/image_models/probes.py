@@ -7,7 +7,7 @@ import numpy as np
 import onnx
 
 from vsr_deploy.runtime.image_models.adapters import Interface, Range, as_stage
-from vsr_deploy.runtime.image_models.geometry import find_geometry, wrong_scale
+from vsr_deploy.runtime.image_models.geometry import find_geometry, smaller_stand_in, wrong_scale
 from vsr_deploy.runtime.image_models.onnx_file import UnfitError
 from vsr_deploy.runtime.image_models.trial_runs import Bench, Network
 
@@ -30,12 +30,13 @@ class Findings:
     resembles_input: bool
 
 
-def probe(model: onnx.ModelProto, value_range: Range | None = None) -> Findings:
+def probe(model: onnx.ModelProto, value_range: Range | None = None, max_memory: int | None = None) -> Findings:
     """`model` is from `read_image_graph`. `value_range` is that of its input and output, where it is known."""
-    bench = Bench()
+    bench = Bench(max_memory)
     interface, side = find_geometry(bench, model)
-    picture = _test_picture(interface.takes.planes, *interface.frame_size or (side, side))
-    network = bench.network(as_stage(model, interface), picture.shape)
+    tried = smaller_stand_in(bench, model, interface)
+    picture = _test_picture(interface.takes.planes, *tried.frame_size or (side, side))
+    network = bench.network(as_stage(model, tried), picture.shape)
 
     if model.graph.input[0].type.tensor_type.elem_type == onnx.TensorProto.UINT8:
         value_range = 0, 255
@@ -52,7 +53,7 @@ def probe(model: onnx.ModelProto, value_range: Range | None = None) -> Findings:
 
     count = interface.takes.frames
     current = _current_frame(run, picture, count)
-    margin, pools_whole_frame = _margin(_reach(run, picture, interface), picture, interface)
+    margin, pools_whole_frame = _margin(_reach(run, picture, interface), interface)
     return Findings(interface, range(-current, count - current), margin, pools_whole_frame, found is not None)
 
 
@@ -135,11 +136,12 @@ def _reach(network: Network, picture: np.ndarray, interface: Interface) -> int |
     return max(columns - _CHANGED_COLUMNS, 0)
 
 
-def _margin(reach: int | None, picture: np.ndarray, interface: Interface) -> tuple[int, bool]:
+def _margin(reach: int | None, interface: Interface) -> tuple[int, bool]:
     """A tile's margin, and whether tiles have to be blended all the same."""
-    side = min(picture.shape[2:])
-    if interface.fixed and (reach is None or 4 * (reach + 2) > side):  # exact margins would take most of its window
-        return min(BLENDED_MARGIN, side // 8), True
+    if interface.frame_size:
+        side = min(interface.frame_size)
+        if reach is None or 4 * (reach + 2) > side:  # exact margins would take most of its window
+            return min(BLENDED_MARGIN, side // 8), True
     if reach is None:
         return BLENDED_MARGIN, True
     return reach + 1 + interface.multiple, False

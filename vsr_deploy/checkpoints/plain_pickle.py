@@ -7,7 +7,7 @@ import pickletools
 from dataclasses import dataclass
 from typing import IO, Any
 
-MOST_OPCODES = 1_000_000  # a tensor takes about 35
+MOST_OPCODES = 2_000_000  # a tensor takes about 35, and an optimiser stores three more for each
 
 _LITERALS = {
     *("BININT", "BININT1", "BININT2", "LONG1", "BINFLOAT"),
@@ -50,6 +50,22 @@ def _as_tuple(value: Any) -> tuple[Any, ...]:
     return value
 
 
+def _set_item(target: dict[Any, Any], key: Any, value: Any) -> None:
+    """Other keys never lead to weights, and a nest of tuples can take for ever to hash."""
+    if isinstance(key, str | int):
+        target[key] = value
+
+
+def _ordered_dict(pairs: list[list[Any]] | None = None) -> dict[Any, Any]:
+    """Python 2 gave the items as an argument. They are used up, so that a file can't have them copied many times."""
+    entries: dict[Any, Any] = {}
+    for key, value in pairs or ():
+        _set_item(entries, key, value)
+    if pairs:
+        pairs.clear()
+    return entries
+
+
 class _Machine:
     def __init__(self, allowed: frozenset[str], references: list[Reference]) -> None:
         self.allowed = allowed | {_ORDERED_DICT}
@@ -73,11 +89,11 @@ class _Machine:
                 self.marks.append(len(stack))
             case "TUPLE":
                 stack.append(tuple(self._pop_to_mark()))
-            case "EMPTY_LIST":
+            case "EMPTY_LIST" | "EMPTY_SET":  # nothing reads a set, so a list can stand for it
                 stack.append([])
             case "APPEND":
                 self._append(self._pop(1))
-            case "APPENDS":
+            case "APPENDS" | "ADDITEMS":
                 self._append(self._pop_to_mark())
             case "EMPTY_DICT":
                 stack.append({})
@@ -116,9 +132,7 @@ class _Machine:
 
     def _set_items(self, items: list[Any]) -> None:
         for key, value in zip(items[::2], items[1::2], strict=True):
-            if not isinstance(key, str | int):  # a nest of tuples can take for ever to hash
-                raise ValueError("a key is neither text nor a number")
-            self.stack[-1][key] = value
+            _set_item(self.stack[-1], key, value)
 
     def _name(self, parts: list[str]) -> Name:
         path = ".".join(parts)
@@ -128,7 +142,7 @@ class _Machine:
 
     def _call(self, function: Name, arguments: tuple[Any, ...]) -> Call | dict[Any, Any]:
         if function.path == _ORDERED_DICT:
-            return {}
+            return _ordered_dict(*arguments)
         return Call(function.path, _as_tuple(arguments))
 
 

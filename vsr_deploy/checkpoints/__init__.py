@@ -1,0 +1,1 @@
+"""Reading the checkpoints that others publish, without running anything in them."""
