@@ -158,7 +158,7 @@ def seconds_a_frame(side):
     upscaler = idle_upscaler()
     pixels = Pixels("yuv", 8, "420")
     source = Source(b"", 0, *SIZE, pixels, (25, 1), 1000)
-    converter = Converter(source, "y", pixels, SCALE * SIZE[0], SCALE * SIZE[1], Turn(), for_gpu=True)
+    converter = Converter(source, "y", pixels, SCALE * SIZE[0], SCALE * SIZE[1], Turn(), defers_planes=True)
     noise = np.random.default_rng(0).integers(16, 236, (SIZE[1] * 3 // 2, SIZE[0]), np.uint8)
     decoded = av.VideoFrame.from_ndarray(noise, "yuv420p")
     upscale = {"released": as_released, "now": as_now}[side]

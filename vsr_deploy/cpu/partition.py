@@ -112,6 +112,16 @@ def _winograd_weights(model: onnx.ModelProto) -> int:
     return sum(kernel.layer.weights.size for kernel in kernels if kernel.layer and len(kernel.layer.weights) == 3)
 
 
+def sole_kernel(model: onnx.ModelProto) -> str | None:
+    """The name of the kernel that does all of a graph's work, from its inputs to its outputs in their order."""
+    parts = next(cuts(model), None)
+    if parts is None or len(parts.parts) != 1:
+        return None
+    work, inputs, outputs = parts.parts[0]
+    is_whole = inputs == tuple(value.name for value in model.graph.input) and outputs == parts.outputs
+    return work.name if is_whole and isinstance(work, Kernel) else None
+
+
 def cuts(model: onnx.ModelProto) -> Iterator[Parts]:
     """The ways to run the graph as kernels and the graphs between them, the fastest first."""
     graph = model.graph

@@ -54,9 +54,12 @@ def most_band_rows(manifest: Manifest, height: int) -> int:
 
 
 class BandRunner:
-    """The scheduler's runner for `stages`, over a session on the host. They are the model's, with more inputs."""
+    """The scheduler's runner for `stages`, over a session on the host. They are the model's, with more inputs.
 
-    def __init__(self, session: Session, program: Program, backend: Backend) -> None:
+    `results` are tensors that the caller may read in the place of `out`.
+    """
+
+    def __init__(self, session: Session, program: Program, backend: Backend, results: Sequence[str] = ()) -> None:
         self._session = session
         self._program = program
         self._backend = backend
@@ -65,7 +68,8 @@ class BandRunner:
         self._window_sessions: dict[int, Session] = {}  # by height, opened on first need
         self._memory = Pool()
         self._own_stages = {stage.name: stage for stage in manifest.stages}
-        self._whole = {OUT} | {read.tensor for stage in manifest.stages for read in stage.inputs if read.offset}
+        read_later = (read.tensor for stage in manifest.stages for read in stage.inputs if read.offset)
+        self._whole = {OUT, *results, *read_later}
         self.stages = tuple(map(self._with_more_inputs, manifest.stages))
 
     def _with_more_inputs(self, stage: Stage) -> Stage:

@@ -4,6 +4,7 @@ import logging
 import math
 import os
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Self
 
 from vsr_deploy.backends.base import Backend, DeviceSession, Session, TensorTooLargeError
@@ -17,6 +18,8 @@ from vsr_deploy.inference.gpu.recovery import Plan, halved_tile, smaller_plan
 from vsr_deploy.inference.patches import PatchRunner
 from vsr_deploy.inference.settings import Settings
 from vsr_deploy.inference.tiles import Cut, TiledSession, cut_fixed, cut_side
+from vsr_deploy.inference.yuv_path import RgbStages, find_rgb_stages
+from vsr_deploy.video.colour import native
 from vsr_deploy.video.colour.conversion import Conversion
 from vsr_deploy.video.converter import Picture
 
@@ -78,10 +81,20 @@ class Model:
         has_window = any(read.offset for stage in network for read in stage.inputs)
         return self.manifest.preset == IMAGE_PRESET and not has_window
 
+    @cached_property
+    def skipped_rgb_stages(self) -> RgbStages | None:
+        """The stages that `yuv_path.py` leaves out. FP32 runs them, as it is the reference, to the last bit."""
+        is_fp32 = self.backend.arithmetic(self.program.precision) == "fp32"
+        if is_fp32 or self.backend.is_gpu or not native.is_available():
+            return None
+        return find_rgb_stages(self.program.bundle)
+
     @property
     def converts_colour(self) -> bool:
-        """Whether its device can take a decoder's samples, and give the encoder's."""
-        return self.backend.runs_own_graphs and self._allows_device_colour
+        """Whether it can take a decoder's samples, on its GPU or by staying in YUV."""
+        if self.backend.runs_own_graphs:
+            return self._allows_device_colour
+        return self.skipped_rgb_stages is not None
 
     def most_band_rows(self, height: int, width: int, settings: Settings) -> int:
         """The most rows that it computes without the rest of a frame. Bands are for untiled frames on a CPU."""
@@ -138,7 +151,8 @@ class Model:
             self._largest_tile = smaller
             return self.open(height, width, settings)
         runner = PatchRunner(session, self.program, self.backend, self.runs_patches)
-        self._opened = Opened(cuts, session, runner, BandRunner(session, self.program, self.backend))
+        results = self.skipped_rgb_stages.results if self.skipped_rgb_stages else ()
+        self._opened = Opened(cuts, session, runner, BandRunner(session, self.program, self.backend, results))
         return self._opened
 
     def device_colour(self, opened: Opened, like: Picture, settings: Settings) -> DeviceColour | None:

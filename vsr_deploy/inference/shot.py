@@ -13,13 +13,15 @@ from vsr_deploy.inference.model import Model
 from vsr_deploy.inference.overlap import OverlappingRunner
 from vsr_deploy.inference.scheduler import Runner, Schedule
 from vsr_deploy.inference.settings import Settings
+from vsr_deploy.inference.strength import FULL_STRENGTH
+from vsr_deploy.inference.yuv_path import YuvColour, YuvRunner
 from vsr_deploy.video.converter import Picture, Result
 
 
 class Shot:
     """A `Step` for pictures of one size and one conversion. It opens the model for the first of them."""
 
-    _colour: HostColour | DeviceColour
+    _colour: HostColour | DeviceColour | YuvColour
     _most_downloading: int
     _bands: BandRunner | None
 
@@ -75,8 +77,14 @@ class Shot:
             runner = overlapping = OverlappingRunner(runner)
             start_download = overlapping.start_download
             self._opened.callback(overlapping.close)
-        on_device = model.device_colour(opened, first, settings)
-        self._colour = on_device or HostColour(model.program, session, start_download, first.size, settings.strength)
+        skipped = model.skipped_rgb_stages
+        if skipped and first.conversion and settings.strength == FULL_STRENGTH and isinstance(session, HostSession):
+            runner = YuvRunner(runner, skipped)
+            self._colour = YuvColour(model.program, start_download, first.size)
+        elif on_device := model.device_colour(opened, first, settings):
+            self._colour = on_device
+        else:
+            self._colour = HostColour(model.program, session, start_download, first.size, settings.strength)
         works_behind = session.runs_side_by_side or model.backend.is_gpu
         self._most_downloading = int(settings.overlaps and works_behind)
         self._schedule = Schedule(stages, runner, model.plan_for(settings).chunking)

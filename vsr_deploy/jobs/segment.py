@@ -83,8 +83,10 @@ def job_converter(job: Job, upscaler: Upscaler) -> Converter:
     turn = Turn() if encoding.display_matrix else job.source.turn  # the container keeps the turn, or the pixels take it
     width, height = encoding.picture_size
     planes = upscaler.manifest.planes
-    for_gpu = upscaler.converts_colour
-    return Converter(job.source, planes, encoding.pixels, width, height, turn, encoding.crop, encoding.padding, for_gpu)
+    defers_planes = upscaler.converts_colour
+    return Converter(
+        job.source, planes, encoding.pixels, width, height, turn, encoding.crop, encoding.padding, defers_planes
+    )
 
 
 def _read(

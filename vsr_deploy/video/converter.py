@@ -18,6 +18,7 @@ from msgspec.structs import replace
 from vsr_deploy.bundle import Planes
 from vsr_deploy.video.colour import native
 from vsr_deploy.video.colour.chroma_upsampling import guided_bands
+from vsr_deploy.video.colour.colour_lines import ColourLines
 from vsr_deploy.video.colour.conversion import BAYER, Conversion, PlaneFormat, Samples, YuvFormat
 from vsr_deploy.video.colour.margins import NO_MARGINS, Margins
 from vsr_deploy.video.colour.pixels import (
@@ -115,7 +116,8 @@ class _Plane(NamedTuple):
             target.store(rows, plane.rescaled(zero + 0.5, span, rows))
 
 
-Result = np.ndarray | Samples  # the network's own planes, or the output's samples that a GPU has made of them
+# The network's own planes or colour lines, or the output's samples that a GPU has made of them.
+Result = np.ndarray | ColourLines | Samples
 
 
 @dataclass
@@ -194,7 +196,7 @@ class Upscaled(NamedTuple):
         picture, result = self
         converter = picture.converter
         has_more = any(converter.padding) or picture.widening != 1 or picture.captioned is not None
-        if has_more or isinstance(result, np.ndarray) or not _suits_an_encoder(result):
+        if has_more or isinstance(result, np.ndarray | ColourLines) or not _suits_an_encoder(result):
             return self.frame()
         frame = av.VideoFrame.from_dlpack(tuple(result), converter.output.planar_name)
         frame.pts = picture.time
@@ -284,7 +286,7 @@ class Converter:
     turn: Turn
     crop: Margins = NO_MARGINS  # of the input as it is stored, at the source's size
     padding: Margins = NO_MARGINS  # black; the left and the top are whole chroma samples
-    for_gpu: bool = False  # pictures get no float planes, where a GPU's graphs can convert them
+    defers_planes: bool = False  # pictures get no float planes, as the model can take the decoder's samples
 
     def split(self, frame: av.VideoFrame) -> Picture:
         pixels = self._pixels_of(frame)
@@ -295,7 +297,7 @@ class Converter:
         planes = [plane.turned(self.turn) for plane in planes]
         alpha = planes.pop() if pixels.alpha else None
         picture = Picture(frame.pts or 0, frame.duration, self, planes, pixels, alpha if self.output.alpha else None)
-        if not self._leaves_to_gpu(pixels):
+        if not self._is_deferred(pixels):
             picture.make_planes()  # here, since a file's job splits its frames on a thread of their own
         return picture
 
@@ -303,13 +305,13 @@ class Converter:
         """For planes that are the network's input as they are."""
         return Picture(0, 0, self, _evenly(planes), self.source.pixels, floats=planes)
 
-    def _leaves_to_gpu(self, pixels: Pixels) -> bool:
-        return self.for_gpu and "gray" not in (pixels.family, self.output.family) and not self.output.alpha
+    def _is_deferred(self, pixels: Pixels) -> bool:
+        return self.defers_planes and "gray" not in (pixels.family, self.output.family) and not self.output.alpha
 
     def conversion(self, picture: Picture) -> Conversion | None:
-        """What `split` and `join` do to this picture, for a GPU to do in their place. None if it can't."""
+        """What `split` and `join` do to this picture, for the model to do in their place. None if it can't."""
         pixels = picture.pixels
-        if not self._leaves_to_gpu(pixels):
+        if not self._is_deferred(pixels):
             return None
         luma, cb, _ = picture.decoded
         output = self.output
@@ -358,6 +360,9 @@ class Converter:
         frame = self._blank(picture)
         if any(self.padding):
             self._paint_black(frame)
+        if isinstance(result, ColourLines):
+            native.write_colour_lines(result, self.planes_in(frame, picture), output, self._dithers)
+            return frame
         if not isinstance(result, np.ndarray):
             for plane, samples in zip(self.planes_in(frame, picture), result, strict=True):
                 plane[...] = samples

@@ -148,14 +148,14 @@ def take_planes(planes: list[np.ndarray], pixels: Pixels, time: int) -> TakenFra
 
 
 @lru_cache(16)
-def _converter(source: Source, model_planes: Planes, output_size: Size, for_gpu: bool) -> Converter:
+def _converter(source: Source, model_planes: Planes, output_size: Size, defers_planes: bool) -> Converter:
     """The output keeps the frame's layout and colours."""
-    return Converter(source, model_planes, source.pixels, *output_size, Turn(), for_gpu=for_gpu)
+    return Converter(source, model_planes, source.pixels, *output_size, Turn(), defers_planes=defers_planes)
 
 
-def picture_of(frame: TakenFrame, model_planes: Planes, output_size: Size, for_gpu: bool = False) -> Picture:
+def picture_of(frame: TakenFrame, model_planes: Planes, output_size: Size, defers_planes: bool = False) -> Picture:
     """Its attachment is the frame's `give_back`."""
-    picture = _converter(frame.source, model_planes, output_size, for_gpu).split(frame.planar)
+    picture = _converter(frame.source, model_planes, output_size, defers_planes).split(frame.planar)
     picture.attachment = frame.give_back
     return picture
 

@@ -184,6 +184,20 @@ class Exercise:
         ready.run(*sources, *targets, mixed)
         self.results |= {"mixed": mixed, "codes": np.stack(targets), "extremes": np.array(extremes(mixed, self.pool))}
 
+    def coarse_lines(self):
+        luma = self.values((4 * self.height, 4 * self.width))
+        lines = self.values((2, self.height, self.width))
+        size = [int(self.rng.integers(1, side + 1)) for side in luma.shape]
+        target = np.zeros(size, np.uint8)
+        conversion = Conversion()
+        large, small = (conversion.take(Samples.of(source)) for source in (luma, lines))
+        slope, offset = (conversion.read(small, weights, 9) for weights in ([90, 0], [0, 90]))
+        conversion.write(conversion.apply_coarse_line(slope, offset, large, size), Samples.of(target), 255, False)
+        ready = conversion.program(self.pool)
+        ready.run(self.values(luma.shape, is_wild=True), self.values(lines.shape, is_wild=True), target)
+        ready.run(luma, lines, target)
+        self.results["coarse lines"] = target
+
 
 def exercise(library, threads, rounds):
     """The results for the tame inputs, by round and kernel."""
@@ -191,7 +205,7 @@ def exercise(library, threads, rounds):
     results = {}
     for seed in range(rounds):
         one = Exercise(pool, seed)
-        for part in one.kernels, one.convolutions, one.integer_convolutions, one.chain, one.colour:
+        for part in one.kernels, one.convolutions, one.integer_convolutions, one.chain, one.colour, one.coarse_lines:
             part()
         results |= {f"{seed} {name}": result for name, result in one.results.items()}
     pool.close()

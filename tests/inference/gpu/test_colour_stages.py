@@ -64,7 +64,7 @@ def prepared(
 ):
     frame = picture_with_edges(source, *size)
     described = SimpleNamespace(pixels=pixels_of(frame, None), siting=None, width=size[0], height=size[1])
-    converter = Converter(described, planes, output, *output_size, turn or Turn(), crop, padding, for_gpu=True)
+    converter = Converter(described, planes, output, *output_size, turn or Turn(), crop, padding, defers_planes=True)
     picture = converter.split(frame)
     channels = len(picture.planes)
     bundle = toys.bundle(toys.plain())

@@ -1,13 +1,19 @@
 """The colour kernels against the NumPy code that defines them."""
 
+import dataclasses
+
 import av
 import numpy as np
 import pytest
+import torch
+from msgspec.structs import replace
 
 from tests.support import unavailable
+from vsr_deploy.models.layers import colour_lines, luma_chroma
 from vsr_deploy.video.colour import native
+from vsr_deploy.video.colour.colour_lines import ColourLines
 from vsr_deploy.video.colour.margins import Margins
-from vsr_deploy.video.colour.pixels import Pixels, pixels_of, planes_of
+from vsr_deploy.video.colour.pixels import BT709, BT2020, SMPTE170M, Pixels, pixels_of, planes_of
 from vsr_deploy.video.converter import Converter
 from vsr_deploy.video.source import Source, Turn
 
@@ -67,6 +73,59 @@ def test_the_kernels_convert_as_numpy_does(seed, monkeypatch):
     for plane, expected in zip(planes, expected_planes, strict=True):
         assert np.abs(plane - expected).max() <= 1  # where rounding falls on the other side
         assert abs((plane - expected).mean()) < 0.02 or plane.size < 500
+
+
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("matrix", [SMPTE170M, BT709])
+def test_luma_and_chroma_are_read_as_the_network_would_split_rgb(seed, matrix, monkeypatch):
+    frame, converter = random_case(np.random.default_rng(seed))
+    frame.colorspace = matrix
+    if seed % 3 == 0:
+        frame = frame.reformat(format="gbrp")
+    converter = dataclasses.replace(converter, model_planes="rgb")
+    picture = converter.split(frame)
+    planes = native.read_bt601(picture.decoded, picture.pixels)
+    monkeypatch.setenv("VSR_DEPLOY_KERNELS", "0")
+    expected = torch.cat(luma_chroma.split(torch.from_numpy(converter.split(frame).planes)[None]), 1)
+    np.testing.assert_allclose(planes, expected[0], atol=1e-5)
+
+
+def written_from_lines(converter, frame, rng, cells, padding, monkeypatch):
+    """The output's planes from colour lines, and those that NumPy makes of the RGB that PyTorch paints from them."""
+    luma = rng.random((1, 1, 4 * cells[0], 4 * cells[1]), np.float32)
+    lines = rng.random((1, 4, *cells), np.float32) * np.float32(0.6) - np.float32(0.3)
+    height, width = (4 * side - extra for side, extra in zip(cells, padding, strict=True))
+    picture = converter.split(frame)
+    actual = converter.join(picture, ColourLines(luma[0, 0], lines[0], (height, width)))
+    monkeypatch.setenv("VSR_DEPLOY_KERNELS", "0")
+    rgb = colour_lines.paint(torch.from_numpy(luma), torch.from_numpy(lines))[0, :, :height, :width].numpy()
+    frames = actual, converter.join(picture, rgb)
+    return zip(*(planes_of(joined, converter.output.depth) for joined in frames), strict=True)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_colour_lines_give_the_frame_that_their_rgb_gives(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    frame, converter = random_case(rng)
+    output = replace(converter.output, matrix=int(rng.choice([SMPTE170M, BT709, BT2020])))
+    if seed % 5 == 0:
+        output = Pixels("rgb", depth=output.depth, full_range=True)
+    converter = dataclasses.replace(converter, model_planes="rgb", output=output)
+    cells, padding = rng.integers(2, 20, 2), rng.choice([0, 2, 6], 2)
+    for plane, expected in written_from_lines(converter, frame, rng, cells, padding, monkeypatch):
+        assert np.abs(plane.astype(int) - expected).max() <= 1
+        assert (plane != expected).mean() < 0.01 or plane.size < 500
+
+
+@pytest.mark.parametrize("threads", ["1", "5"])
+def test_and_so_they_do_in_a_frame_of_many_tasks(threads, monkeypatch):
+    monkeypatch.setenv("VSR_DEPLOY_THREADS", threads)
+    rng = np.random.default_rng(0)
+    frame = blotchy_frame(rng, 8, 8, "yuv420p")
+    source = Source(b"", 0, 8, 8, pixels_of(frame, None), (25, 1), 1000)
+    converter = Converter(source, "rgb", Pixels("yuv", subsampling="420", matrix=BT709), 1920, 1080, Turn())
+    for plane, expected in written_from_lines(converter, frame, rng, (240, 360), (6, 2), monkeypatch):
+        assert np.abs(plane.astype(int) - expected).max() <= 1
 
 
 @pytest.mark.parametrize("model_planes", ["y", "rgb"])

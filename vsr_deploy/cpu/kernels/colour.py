@@ -154,3 +154,20 @@ class Conversion:
         assert slope.shape == offset.shape == luma.shape
         result = self._plane(luma.rows, luma.row_length)
         return self._add("apply_lines", (), *map(reads, (slope, offset, luma)), writes(result))
+
+    def apply_coarse_line(self, slope: Array, offset: Array, luma: Array, size: tuple[int, int]) -> Array:
+        """The same for a line on a grid that is coarser by an even factor, which is enlarged bilinearly.
+
+        `luma` is contiguous float32, and the result is its upper left part of that height and width.
+        """
+        height, width = size
+        factor = luma.rows // slope.rows
+        assert slope.shape == offset.shape and factor % 2 == 0 and height <= luma.rows and width <= luma.row_length
+        assert (luma.rows, luma.row_length) == (factor * slope.rows, factor * slope.row_length)
+        positions = (np.arange(width)[:, None] + 0.5) / factor - 0.5
+        taps = np.floor(positions).astype(int) + np.arange(2)
+        bilinear = Filter(taps, 1 - abs(taps - positions))
+        reach = 2 + (luma.rows - height) // factor  # as the result is cropped, its rows lag behind their share
+        line = [reads(self._across(plane, bilinear), reach) for plane in (slope, offset)]
+        result = self._plane(height, width)
+        return self._add("apply_coarse_lines", (factor, slope.rows), *line, reads_anywhere(luma), writes(result))

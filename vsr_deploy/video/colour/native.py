@@ -16,7 +16,8 @@ from vsr_deploy.cpu.kernels.passes import Array
 from vsr_deploy.cpu.kernels.program import Program
 from vsr_deploy.cpu.kernels.thread_pool import ThreadPool, default_pool
 from vsr_deploy.video.colour.chroma_upsampling import has_room_for_detail, usual_siting
-from vsr_deploy.video.colour.pixels import Pixels, from_rgb, to_rgb
+from vsr_deploy.video.colour.colour_lines import ColourLines
+from vsr_deploy.video.colour.pixels import SMPTE170M, Pixels, from_rgb, to_rgb
 from vsr_deploy.video.colour.resampler import Axes, Axis, even_axes, lanczos_taps
 
 _KEPT_PROGRAMS = 4  # a job needs one of each kind
@@ -67,20 +68,33 @@ def _resample(conversion: Conversion, plane: Array, source: Axes, target: Axes) 
 
 
 @lru_cache(_KEPT_PROGRAMS)
-def _rgb_reader(planes: tuple[_PlaneForm, ...], matrix: int, pool: ThreadPool) -> tuple[Program, Pool]:
+def _reader(planes: tuple[_PlaneForm, ...], matrix: tuple[float, ...], pool: ThreadPool) -> tuple[Program, Pool]:
     conversion = Conversion()
     grid = even_axes(*planes[0].samples.shape)
     on_grid = [_resample(conversion, plane.read(conversion), plane.axes, grid) for plane in planes]
-    conversion.write_mixed(on_grid, to_rgb(matrix))
+    conversion.write_mixed(on_grid, np.reshape(matrix, (3, 3)))
     return conversion.program(pool), Pool()
+
+
+def _read_mixed(planes: Sequence[Plane], matrix: np.ndarray) -> np.ndarray:
+    """Float32 [3, height, width], on the grid of the first plane."""
+    program, memory = _reader(_forms(planes), tuple(matrix.flat), default_pool())
+    mixed = memory.empty((1, 3, *planes[0].values.shape))
+    program.run(*(plane.values for plane in planes), mixed)
+    return mixed[0]
 
 
 def yuv_to_rgb(planes: Sequence[Plane], matrix: int) -> np.ndarray:
     """From Y, Cb and Cr to float32 [3, height, width] on the grid of Y."""
-    program, memory = _rgb_reader(_forms(planes), matrix, default_pool())
-    rgb = memory.empty((1, 3, *planes[0].values.shape))
-    program.run(*(plane.values for plane in planes), rgb)
-    return rgb[0]
+    return _read_mixed(planes, to_rgb(matrix))
+
+
+def read_bt601(planes: Sequence[Plane], pixels: Pixels) -> np.ndarray:
+    """The same from YUV or RGB to BT.601's luma and chroma."""
+    matrix = from_rgb(SMPTE170M)
+    if pixels.family == "yuv":
+        matrix = matrix @ to_rgb(pixels.matrix)
+    return _read_mixed(planes, matrix)
 
 
 def _halving(size: int, siting: str) -> Filter:
@@ -148,3 +162,52 @@ def write_yuv(
     target_forms = tuple(map(Samples.of, targets))
     program = _yuv_writer(Samples.of(result), _forms(chroma), target_forms, output, dithers, default_pool())
     program.run(result, *(plane.values for plane in chroma), *targets)
+
+
+class _OutputPlane(NamedTuple):
+    shares: tuple[float, ...]  # of BT.601's luma, Cb and Cr
+    axes: Axes
+    zero: float
+    span: float
+
+
+@lru_cache(_KEPT_PROGRAMS)
+def _output_planes(output: Pixels, height: int, width: int) -> list[_OutputPlane]:
+    """In the order of a frame's planes."""
+    grid = even_axes(height, width)
+    if output.family == "rgb":
+        red, green, blue = map(tuple, to_rgb(SMPTE170M))
+        return [_OutputPlane(shares, grid, 0, output.most) for shares in (green, blue, red)]
+    luma, *chroma = map(tuple, from_rgb(output.matrix) @ to_rgb(SMPTE170M))
+    chroma_form = output.chroma_axes(height, width), *output.chroma_codes()
+    return [_OutputPlane(luma, grid, *output.luma_codes()), *(_OutputPlane(shares, *chroma_form) for shares in chroma)]
+
+
+@lru_cache(3 * _KEPT_PROGRAMS)
+def _lines_writer(
+    sources: tuple[Samples, ...],
+    size: tuple[int, int],
+    plane: _OutputPlane,
+    target: Samples,
+    most: int,
+    dithers: bool,
+    pool: ThreadPool,
+) -> Program:
+    """A plane of any matrix is a line in luma too. So the matrix is applied to the lines, which are few."""
+    conversion = Conversion()
+    luma, slopes, intercepts = map(conversion.take, sources)
+    of_luma, *of_chroma = (plane.span * share for share in plane.shares)
+    slope = conversion.read(slopes, of_chroma, of_luma)
+    offset = conversion.read(intercepts, of_chroma, plane.zero + 0.5)
+    codes = conversion.apply_coarse_line(slope, offset, luma, size)
+    conversion.write(_resample(conversion, codes, even_axes(*size), plane.axes), target, most, dithers)
+    return conversion.program(pool)
+
+
+def write_colour_lines(result: ColourLines, targets: Sequence[np.ndarray], output: Pixels, dithers: bool) -> None:
+    """Fill the three planes of a YUV or RGB frame. They go one at a time, so that fewer rows crowd the cache."""
+    sources = np.ascontiguousarray(result.luma), *np.split(result.lines, 2)
+    forms = tuple(map(Samples.of, sources))
+    for plane, target in zip(_output_planes(output, *targets[0].shape), targets, strict=True):
+        program = _lines_writer(forms, result.size, plane, Samples.of(target), output.most, dithers, default_pool())
+        program.run(*sources, target)

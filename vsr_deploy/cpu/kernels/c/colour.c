@@ -299,3 +299,30 @@ KERNEL(apply_lines, Guiding) {
         for (idx x = 0; x < args->chroma.row_length; x++) chroma[x] = slope[x] * luma[x] + offset[x];
     }
 }
+
+// The same for lines that have one row for each `factor` of luma's, and are enlarged bilinearly on the way.
+typedef struct {
+    idx factor, line_rows;
+    Array slope, offset;  // each [line_rows, width]
+    Array luma;           // [at least height, at least width]
+    Array result;         // [height, width]
+} CoarseGuiding;
+
+KERNEL(apply_coarse_lines, CoarseGuiding) {
+    idx factor = args->factor;
+    for (idx y = first; y < end; y++) {
+        idx lower = (y + factor / 2) / factor;
+        idx upper = clamped(lower - 1, args->line_rows);
+        lower = clamped(lower, args->line_rows);
+        float part = ((y + factor / 2) % factor + 0.5f) / factor;
+        const float* slopes[] = {row_at(args->slope, upper), row_at(args->slope, lower)};
+        const float* offsets[] = {row_at(args->offset, upper), row_at(args->offset, lower)};
+        const float* luma = row_at(args->luma, y);
+        float* restrict result = row_at(args->result, y);
+        for (idx x = 0; x < args->result.row_length; x++) {
+            float above = slopes[0][x] * luma[x] + offsets[0][x];
+            float below = slopes[1][x] * luma[x] + offsets[1][x];
+            result[x] = above + part * (below - above);
+        }
+    }
+}
