@@ -103,7 +103,11 @@ class YuvColour:
 
     def start_download(self, out: Any, level: float) -> Download:
         luma, lines = map(self._start_download, out)
-        return Download(lambda: ColourLines(luma.finish()[0, 0], lines.finish()[0], self._result_size))
+
+        def finish() -> Any:
+            return ColourLines(luma.finish()[0, 0], lines.finish()[0], self._result_size)
+
+        return Download(finish)
 
     def release(self, level: float) -> None:
         """It holds nothing on the device."""
