@@ -52,25 +52,32 @@ _MENDING_FRAMES = 2
 
 def _pooled(plane: np.ndarray, side: int, combine: np.ufunc = np.add) -> np.ndarray:
     """Over squares whose side is a power of two. Halving is far quicker in NumPy than reducing a short axis."""
-    while side > 1:
+    halvings = side.bit_length() - 1
+    for _ in range(halvings):
         plane = combine(plane[::2], plane[1::2])
+    for _ in range(halvings):  # last, since it is the slower direction
         plane = combine(plane[:, ::2], plane[:, 1::2])
-        side //= 2
     return plane
 
 
 def _with_neighbours(values: np.ndarray, combine: np.ufunc) -> np.ndarray:
-    """Over the 3×3 values around each."""
-    padded = np.pad(values, 1, mode="edge")
-    rows = combine(combine(padded[:-2], padded[1:-1]), padded[2:])
-    return combine(combine(rows[:, :-2], rows[:, 1:-1]), rows[:, 2:])
+    """The largest or the least of the 3×3 values around each."""
+    for _ in range(2):
+        around = values.copy(order="K")
+        combine(around[1:], values[:-1], out=around[1:])
+        combine(around[:-1], values[1:], out=around[:-1])
+        values = around.T
+    return values
 
 
 def _levels(samples: np.ndarray, depth: int) -> np.ndarray:
-    """As 8-bit levels, in whole tiles."""
-    if depth > 8:
-        samples = samples >> (depth - 8)
-    return np.pad(samples, [(0, -side % _TILE) for side in samples.shape], mode="edge").astype(np.int16)
+    """As 8-bit levels, with the edges repeated to fill whole tiles."""
+    height, width = samples.shape
+    levels = np.empty((height + -height % _TILE, width + -width % _TILE), np.int16)
+    levels[:height, :width] = samples >> (depth - 8) if depth > 8 else samples
+    levels[:height, width:] = levels[:height, width - 1 : width]
+    levels[height:] = levels[height - 1]
+    return levels
 
 
 class _Difference:
