@@ -8,6 +8,7 @@ python benchmarks/speed.py footage.mp4 [--x4v3 FILE.onnx] [--docs docs/performan
   papers   each paper's model streamed, against eager PyTorch in the paper's order of work (needs the [torch] extra)
   pixels   the time for each pixel, up to 1080p input
   start    the time of --help, and the time to the first encoded frame
+  dvd      the job that users run, a DVD to 1080p; with --baseline, taking turns with another release
   twos     a cartoon on twos from a DVD to 1080p, with held drawings computed once and with --no-reuse
 
 The first two run by default, in about six minutes on two cores.
@@ -43,7 +44,7 @@ from vsr_deploy.video.input.footage import find_footage
 from vsr_deploy.weights import shipped
 from vsr_deploy.weights.catalogue import read_scores
 
-PARTS = "files", "cores", "serial", "papers", "pixels", "start", "twos"
+PARTS = "files", "cores", "serial", "papers", "pixels", "start", "dvd", "twos"
 PAPERS = "pgmh", "multiboot", "stan", "ervsnet"
 OWN_MODELS = "fast", "general", "restore"
 LANCZOS_PSNR = 23.97  # `vsr-deploy evaluate vid4 --model lanczos`
@@ -51,6 +52,7 @@ COMMAND = sys.executable, "-m", "vsr_deploy"
 SMALL = 320, 180
 MEDIUM = 640, 360
 DVD = 720, 480
+AS_A_DVD = "-c:v", "mpeg2video", "-q:v", "4", "-bf", "2", "-g", "15"
 PEER_SECONDS = 0.5  # of each turn on a runtime, or one frame if that takes longer
 CORE_TURNS = 3  # of one core and of two. Each side's best counts, as a shared host only ever takes time away.
 
@@ -74,6 +76,12 @@ RACES = (
     Race("general-x4v3", 4, SMALL, 1 / 3, "general-x4v3"),
 )
 OTHER_PEERS = ("SPAN", SMALL), ("SPAN, 28 channels", SMALL), ("ACNet", MEDIUM)
+DVD_JOBS = {
+    "`restore`": ("--model", "restore"),
+    "`restore`, with plain x264 settings": ("--model", "restore", "--crf", "18", "--encoder-preset", "veryfast"),
+    "`general`": ("--model", "general"),
+    "`fast`": ("--model", "fast"),
+}
 # ×2 is each model's harder case, as the serial part is then the same beside a quarter of the work.
 PROFILED = ("fast", 4), ("fast", 2), ("general", 2), ("restore", 2)
 PROFILE_COLUMNS = {
@@ -89,6 +97,19 @@ def timed(work: Callable[[], object]) -> float:
     began = perf_counter()
     work()
     return perf_counter() - began
+
+
+class Seconds(NamedTuple):
+    clock: float
+    cpu: float
+
+
+def command_seconds(command: Sequence[str | Path]) -> Seconds:
+    before = os.times()
+    clock = timed(partial(subprocess.run, command, check=True))
+    after = os.times()
+    user = after.children_user - before.children_user
+    return Seconds(clock, user + after.children_system - before.children_system)
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
@@ -269,22 +290,42 @@ class Run:
             rows.append([f"the first encoded frame of `{model}`", f"{seconds:.1f}"])
         return table(["with a warm cache", "seconds"], rows)
 
+    def dvd(self) -> str:
+        """Anamorphic MPEG-2 at 24 frames a second, with all else at its default. Each side's best turn counts."""
+        disc = self.scratch / "dvd.mpg"
+        frames = round(24 * self.options.seconds)
+        source = "-i", self.clip(DVD, self.options.seconds), "-vf", "fps=24", "-frames", str(frames), "-aspect", "16:9"
+        subprocess.run(["ffmpeg", "-nostdin", "-v", "error", *source, *AS_A_DVD, disc], check=True)
+        programs = [COMMAND]
+        header = [f"{sides(self.shrunk(DVD))} to {1080 // self.options.shrink}p, {frames} frames", "fps"]
+        if self.options.baseline:
+            programs.append((self.options.baseline,))
+            version = subprocess.check_output([self.options.baseline, "--version"], text=True).split()[-1]
+            header += [f"fps of {version}", "ratio", "ratio in CPU time"]
+        rows = []
+        for name, settings in islice(DVD_JOBS.items(), self.options.jobs):
+            job = "upscale", disc, self.scratch / "out.mp4", *settings, "--size", f"x{1080 // self.options.shrink}"
+            commands = [(*program, *job, "--overwrite", "--quiet") for program in programs]
+            for command in commands:
+                command_seconds((*command, "--duration", "0.01"))  # which fills the caches
+            turns = [list(map(command_seconds, commands)) for _ in range(self.options.turns)]
+            ours, *baseline = map(Seconds._make, np.min(turns, axis=0))
+            row = [name, f"{frames / ours.clock:.1f}"]
+            for old in baseline:
+                row += [f"{frames / old.clock:.1f}", f"**{old.clock / ours.clock:.2f}**", f"{old.cpu / ours.cpu:.2f}"]
+            rows.append(row)
+        return table(header, rows)
+
     def twos(self) -> str:
         """Every other picture of the footage is shown twice. The encoder is the default one."""
         clip = self.scratch / "twos.mpg"
         on_twos = "-i", self.clip(DVD, self.options.seconds / 2), "-vf", "fps=12,fps=24"
-        as_a_dvd = "-c:v", "mpeg2video", "-q:v", "4", "-bf", "2", "-g", "15"
-        subprocess.run(["ffmpeg", "-nostdin", "-v", "error", *on_twos, *as_a_dvd, clip], check=True)
+        subprocess.run(["ffmpeg", "-nostdin", "-v", "error", *on_twos, *AS_A_DVD, clip], check=True)
         model = "cartoon" if "cartoon" in shipped() else "restore"  # the same network
         settings = "--model", model, "--size", f"x{1080 // self.options.shrink}", "--overwrite", "--quiet"
 
-        def seconds(*more: str) -> tuple[float, float]:
-            command = *COMMAND, "upscale", clip, self.scratch / "out.mp4", *settings, *more
-            before = os.times()
-            by_the_clock = timed(partial(subprocess.run, command, check=True))
-            after = os.times()
-            user = after.children_user - before.children_user
-            return by_the_clock, user + after.children_system - before.children_system
+        def seconds(*more: str) -> Seconds:
+            return command_seconds((*COMMAND, "upscale", clip, self.scratch / "out.mp4", *settings, *more))
 
         seconds("--duration", "0.01")  # which fills the caches
         without, with_reuse = np.min([(seconds("--no-reuse"), seconds("--reuse")) for _ in range(2)], axis=0)
@@ -325,12 +366,15 @@ def parse_options() -> argparse.Namespace:
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS[:2])
     parser.add_argument("--x4v3", type=Path, help="Real-ESRGAN's general-x4v3 as ONNX, for the row that runs it")
     parser.add_argument("--seconds", type=float, default=30, help="how much of the footage to use (default: 30)")
+    parser.add_argument("--baseline", type=Path, help="the vsr-deploy command of another release, for `dvd`")
+    parser.add_argument("--turns", type=int, default=3, help="of each side in `dvd` (default: 3)")
+    parser.add_argument("--jobs", type=int, help="only the first so many rows of `dvd`")
     parser.add_argument("--downloads", type=Path, help="keep ncnn in this folder")
     parser.add_argument("--docs", type=Path, help="the page to put the tables into")
     parser.add_argument("--chart", type=Path, help="the SVG file to draw")
     parser.add_argument("--shrink", type=int, choices=(1, 2, 5, 10), default=1, help="smaller frames, for a trial")
     options = parser.parse_args()
-    for path in options.footage, options.x4v3, options.docs:
+    for path in options.footage, options.x4v3, options.baseline, options.docs:
         if path and not path.is_file():
             parser.error(f"{path} is not a file")
     if options.chart and "files" not in options.parts:
