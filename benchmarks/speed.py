@@ -300,8 +300,7 @@ class Run:
         header = [f"{sides(self.shrunk(DVD))} to {1080 // self.options.shrink}p, {frames} frames", "fps"]
         if self.options.baseline:
             programs.append((self.options.baseline,))
-            version = subprocess.check_output([self.options.baseline, "--version"], text=True).split()[-1]
-            header += [f"fps of {version}", "ratio", "ratio in CPU time"]
+            header += ["fps of the baseline", "ratio", "ratio in CPU time"]
         rows = []
         for name, settings in islice(DVD_JOBS.items(), self.options.jobs):
             job = "upscale", disc, self.scratch / "out.mp4", *settings, "--size", f"x{1080 // self.options.shrink}"
