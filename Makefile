@@ -27,6 +27,7 @@ test-slow: dev
 	$(BIN)/pytest -m "slow and not gpu"
 
 test-gpu: dev
+	-$(BIN)/python tests/plugins/fetch_headers.py
 	$(BIN)/pytest -m gpu
 
 test-sanitizers: dev
