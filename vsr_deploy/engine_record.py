@@ -48,6 +48,11 @@ class Program:
     record: EngineRecord | None = None  # set when the engine's own built stages are to be used
     trusted: bool = False  # the user vouches for compiled stages that they didn't build
 
+    @property
+    def max_size(self) -> tuple[int, int] | None:
+        """The width and height beyond which a frame is tiled, if it has such a limit."""
+        return self.record.max_size if self.record else None
+
     def graph_file(self, stage: Stage) -> Path:
         if self.record:
             return self.bundle.file(built_graph_name(stage))

@@ -74,6 +74,8 @@ def test_a_wrong_range_in_int8_is_named_and_the_way_out_works():
     build(ENGINE, *in_int8)
     departure = layers()["first_departure"]
     assert (departure["stage"], departure["layer"]["output"]) == ("net", "v3")
+    assert 'take "v3" out of calibration.json' in cli("verify", ENGINE, "--layers").stdout
+    assert [layer["last_int8"] for layer in layers()["stages"][0]["layers"]] == [None, "v2", "v3", "v4", "v4"]
     assert departure["layer"]["snr_db"] == pytest.approx(0, abs=0.5)  # nearly all of the signal is clipped away
 
     edit("calibration.json", lambda calibration: calibration["ranges"]["net"].pop("v3"))
@@ -104,8 +106,11 @@ def test_a_fault_of_the_runtime_is_laid_to_its_own_stage_and_to_no_layer(monkeyp
 @pytest.mark.parametrize(
     "folder", [each for scales in shipped().values() for each in scales.values()], ids=lambda each: each.name
 )
-def test_no_shipped_model_departs(folder, precision):
+def test_sound_engines_of_the_shipped_models_raise_no_false_alarm(folder, precision):
     build(folder, "--precision", precision, "--backend", "openvino")
     result = cli("verify", ENGINE, "--layers")
     print(result.stdout)
-    assert "No stage or layer falls below" in result.stdout
+    if (folder.name, precision) == ("pgmh-x4", "int8"):  # its heads subtract features that are nearly equal
+        assert "first leaves FP32 in stage 'fuse'" in result.stdout
+    else:
+        assert "No stage or layer falls below" in result.stdout

@@ -30,7 +30,7 @@ def _stage_row(stage: "StageResult") -> tuple[str, ...]:
     return *cells, "-"
 
 
-def _finding(report: "LayerReport", precision: str) -> str:
+def _finding(report: "LayerReport") -> str:
     departure = report.first_departure
     if departure is None:
         return f"No stage or layer falls below {report.least_snr_db:g} dB of signal to noise."
@@ -41,19 +41,19 @@ def _finding(report: "LayerReport", precision: str) -> str:
             "that, so try another --backend or --precision."
         )
     way_out = 'give the stage "full_precision": true in manifest.json'
-    if precision == "int8":
-        way_out = f'take "{layer.output}", or the convolution before it, out of calibration.json, or {way_out}'
+    if layer.last_int8:
+        way_out = f'take "{layer.last_int8}" out of calibration.json, or {way_out}'
     return (
         f"The engine first leaves FP32 in stage {departure.stage!r}, at {_name(layer)}: {_decibels(layer.snr_db)}.\n"
         f"To keep it in full precision, {way_out}. Then build the engine again from its own folder."
     )
 
 
-def _show_layers(console: Console, report: "LayerReport", precision: str) -> dict[str, Any]:
+def _show_layers(console: Console, report: "LayerReport") -> dict[str, Any]:
     """Print the report, and return its JSON fields."""
     if not console.as_json:
         header = "stage", "its outputs", "rounded layers", "the worst of them"
-        click.echo(f"{table(header, map(_stage_row, report.stages))}\n\n{_finding(report, precision)}")
+        click.echo(f"{table(header, map(_stage_row, report.stages))}\n\n{_finding(report)}")
     departure = report.first_departure
     return {**asdict(report), "first_departure": departure and asdict(departure)}
 
@@ -98,7 +98,7 @@ def verify(
         "passed": False,
     }
     if layers:
-        fields["layers"] = _show_layers(console, compare_layers(program, backend, video), program.precision)
+        fields["layers"] = _show_layers(console, compare_layers(program, backend, video))
     try:
         verdict = verification.verify(program, backend, video)
         fields |= {"passed": verdict.passed, **asdict(verdict)}

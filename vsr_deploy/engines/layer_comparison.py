@@ -7,7 +7,7 @@ engine's rounding, because a compiled stage has fused them away.
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,13 +20,14 @@ from vsr_deploy.backends.base import Backend
 from vsr_deploy.backends.openvino_backend import OpenVinoBackend, OpenVinoSession
 from vsr_deploy.bundle import Stage
 from vsr_deploy.engine_record import Precision, Program
+from vsr_deploy.engines.calibration import read_calibration
 from vsr_deploy.engines.verification import EmulatedGpu, sample_frames
 from vsr_deploy.graph.half_precision import EXACT_OPERATORS, HALF, element_types, emulate_fp16, program_graph
 from vsr_deploy.graph.stage_graph import standard_graph, trunk_values
 from vsr_deploy.inference.upscaler import Upscaler
 
 MOST_DB = 100.0  # stands for no difference at all
-# Of signal to noise. Each is well below the worst layer of any shipped model in that precision.
+# Of signal to noise. A sound layer has about 55 dB in FP16 and 20 in INT8, and one that takes a small difference less.
 LEAST_DB: dict[Precision, float] = {"fp32": 30, "fp16": 30, "int16": 30, "bf16": 12, "int8": 12}
 _ROUNDED_IN_THE_GRAPH = "fp16", "int8"
 
@@ -41,8 +42,9 @@ def _rank(snr_db: float | None) -> float:
 class Layer:
     node: str
     operator: str
-    output: str  # the name that `calibration.json` knows it by
+    output: str
     snr_db: float | None  # None where it has NaN or infinity
+    last_int8: str | None  # the last INT8 convolution that it depends on, as `calibration.json` names it
 
 
 @dataclass(frozen=True)
@@ -103,10 +105,7 @@ class _RecordingSession(OpenVinoSession):
 
 
 def _record(program: Program, video: Path) -> _Recorder:
-    frames = sample_frames(program.bundle.manifest, video)
-    if program.record and program.record.max_size:
-        width, height = program.record.max_size
-        frames = [frame[:, :height, :width] for frame in frames]
+    frames = sample_frames(program.bundle.manifest, video, program.max_size)
     recorder = _Recorder()
     with Upscaler(Program(program.bundle, "fp32"), recorder) as upscaler:
         upscaler.runs_patches = False  # they would be of other sizes
@@ -166,6 +165,17 @@ def _inner_values(model: onnx.ModelProto, names: Sequence[str], runs: Sequence[A
         yield [results[index] for index in range(len(names))]
 
 
+def _last_int8(graph: onnx.GraphProto, quantised: Container[str]) -> dict[str, str]:
+    """For each value, the latest of the quantised values that it is or is computed from."""
+    last: dict[str, int] = {}  # by the place of its node
+    for place, node in enumerate(graph.node):
+        if node.output[0] in quantised:
+            last[node.output[0]] = place
+        elif places := [last[name] for name in node.input if name in last]:
+            last.update(dict.fromkeys(node.output, max(places)))
+    return {name: graph.node[place].output[0] for name, place in last.items()}
+
+
 def _layers(program: Program, stage: Stage, runs: Sequence[Arrays]) -> list[Layer]:
     if stage.full_precision or program.precision not in _ROUNDED_IN_THE_GRAPH:
         return []
@@ -179,10 +189,12 @@ def _layers(program: Program, stage: Stage, runs: Sequence[Arrays]) -> list[Laye
     if not nodes:
         return []
     names = [node.output[0] for node in nodes]
+    calibration = read_calibration(program.bundle)
+    last_int8 = _last_int8(exact.graph, calibration.ranges.get(stage.name, {}) if calibration else {})
     expected = _inner_values(exact, names, runs)
     actual = _inner_values(rounding, [twins[name] for name in names], runs)
     return [
-        Layer(node.name or node.output[0], node.op_type, node.output[0], snr_db)
+        Layer(node.name or node.output[0], node.op_type, node.output[0], snr_db, last_int8.get(node.output[0]))
         for node, snr_db in zip(nodes, _signal_to_noise(expected, actual), strict=True)
     ]
 

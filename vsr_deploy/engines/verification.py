@@ -84,17 +84,19 @@ def _psnr(estimate: np.ndarray, truth: np.ndarray, peak: float = 1) -> float:
     return min(10 * math.log10(peak**2 / error), MOST_PSNR)
 
 
-def _middle(picture: np.ndarray, scale: int) -> np.ndarray:
-    height = min(picture.shape[0], LARGEST_CROP[0]) // scale * scale
-    width = min(picture.shape[1], LARGEST_CROP[1]) // scale * scale
+def _middle(picture: np.ndarray, scale: int, max_size: Size | None) -> np.ndarray:
+    """It is no larger than an engine takes whole: its tiles would differ from the reference's one frame."""
+    most_width, most_height = max_size or LARGEST_CROP[::-1]
+    height = min(picture.shape[0], LARGEST_CROP[0], scale * most_height) // scale * scale
+    width = min(picture.shape[1], LARGEST_CROP[1], scale * most_width) // scale * scale
     top = (picture.shape[0] - height) // 2
     left = (picture.shape[1] - width) // 2
     return picture[top : top + height, left : left + width].copy()
 
 
-def _true_pictures(video: Path, scale: int) -> list[np.ndarray]:
+def _true_pictures(video: Path, scale: int, max_size: Size | None) -> list[np.ndarray]:
     clip = find_footage(video)[0]
-    pictures = [_middle(picture, scale) for picture in islice(clip.frames(), FRAMES)]
+    pictures = [_middle(picture, scale, max_size) for picture in islice(clip.frames(), FRAMES)]
     if not pictures or not pictures[0].size or len({picture.shape for picture in pictures}) > 1:
         raise InputError(
             f"{clip.path} has no run of frames of one size, at least {scale} pixels a side: choose another"
@@ -106,9 +108,9 @@ def _reduced(pictures: list[np.ndarray], manifest: Manifest) -> list[np.ndarray]
     return [model_planes(picture, manifest) for picture in degrade(pictures, "bi", manifest.scale)]
 
 
-def sample_frames(manifest: Manifest, video: Path = SAMPLE) -> list[np.ndarray]:
+def sample_frames(manifest: Manifest, video: Path = SAMPLE, max_size: Size | None = None) -> list[np.ndarray]:
     """A few small frames of real video, as the model takes them."""
-    return _reduced(_true_pictures(video, manifest.scale), manifest)
+    return _reduced(_true_pictures(video, manifest.scale, max_size), manifest)
 
 
 def mirrored_to(frame: np.ndarray, size: Size) -> np.ndarray:
@@ -163,7 +165,7 @@ def compare(program: Program, backend: Backend, video: Path = SAMPLE) -> Verdict
     On a GPU that is done at a real size too, and the verdict has the worse of the two.
     """
     manifest = program.bundle.manifest
-    pictures = _true_pictures(video, manifest.scale)
+    pictures = _true_pictures(video, manifest.scale, program.max_size)
     frames = _reduced(pictures, manifest)
     on_sample = _run_both(program, backend, frames)
     runs = [on_sample]
