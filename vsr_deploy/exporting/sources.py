@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from vsr_deploy.bundle import MANIFEST_FILE, WEIGHTS_FILE, Bundle
 from vsr_deploy.engines.folders import copy_bundle
 from vsr_deploy.errors import ModelError, UsageError, is_installed, require_extra
+from vsr_deploy.graph.lowering import forbid_plugins
 from vsr_deploy.graph.operator_bodies import DOMAIN
 from vsr_deploy.graph.stage_graph import standard_graph
 from vsr_deploy.models import registry
@@ -56,6 +57,7 @@ def _inline_operators(bundle: Bundle) -> None:
         standard = [opset for opset in model.opset_import if opset.domain != DOMAIN]
         del model.opset_import[:]
         model.opset_import.extend(standard)
+        forbid_plugins(model)
         path.write_bytes(model.SerializeToString())
 
 

@@ -16,6 +16,7 @@ from tests.support import cli, cli_json, ffmpeg, refusal
 from vsr_deploy.backends import create_backend
 from vsr_deploy.backends.nvidia import builder_process, plugins
 from vsr_deploy.backends.nvidia.compiler import Source
+from vsr_deploy.exporting import sources
 from vsr_deploy.graph import lowering
 from vsr_deploy.graph.device_operators import GPU_TABLE
 from vsr_deploy.graph.filter_taps import attributes
@@ -169,6 +170,21 @@ def test_without_the_plugins_it_says_so_and_builds_from_the_bodies(monkeypatch, 
     assert "without the plugins" in result.stderr
     assert words in result.stderr
     assert json.loads(result.stdout)["plugins"] is False
+
+
+def test_a_bundle_that_was_exported_with_no_plugins_gets_none_for_its_flow(monkeypatch):
+    allow_plugins(monkeypatch)
+    monkeypatch.setattr(sources, "is_installed", lambda *modules: False)  # so that export copies, and doesn't trace
+    built = build(cli_json("export", "--model", "fast", "--no-plugins")["bundle"], "--fp16", "--max-size", "2x1")
+    check_engine(built, set())
+    assert built["notes"] == []
+
+
+def test_an_engine_for_frames_smaller_than_the_sample_passes():
+    """Its tiles would each have their own mean."""
+    toys.bundle(toys.toy("mean = GlobalAveragePool (first)\n last = Sub (first, mean)"))
+    built = cli_json("build-engine", "toy", *FOR_A_GPU, "--precision", "fp32", "--max-size", "32x24")
+    assert built["against_fp32"]["agreement_db"] > 99
 
 
 def test_headers_are_found_beside_an_unpacked_sdk(monkeypatch, tmp_path):
