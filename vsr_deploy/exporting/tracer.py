@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from vsr_deploy import bundle
 from vsr_deploy.bundle import FRAME, Input, Manifest, Stage, TensorSpec, check_wiring
-from vsr_deploy.graph import fused_names
+from vsr_deploy.graph.fused import value_names
 from vsr_deploy.graph.operator_bodies import DOMAIN, OPSET, attach_bodies
 from vsr_deploy.graph.stage_graph import replace_nodes
 from vsr_deploy.models.base import StageFunction, VideoModel, run_stage
@@ -107,7 +107,7 @@ def _name_marks(model: onnx.ModelProto) -> None:
             continue
         number = onnx.helper.get_node_attr_value(node, "number")
         port = onnx.helper.get_node_attr_value(node, "port").decode()
-        name = fused_names.value_name(numbers.setdefault(number, len(numbers)), port)
+        name = value_names.value_name(numbers.setdefault(number, len(numbers)), port)
         nodes.append(onnx.helper.make_node("Identity", node.input, [name], name))
         nodes.append(onnx.helper.make_node("Identity", [name], node.output, node.name))
     replace_nodes(model.graph, nodes)

@@ -4,7 +4,7 @@ import numpy as np
 from onnx import TensorProto, helper, numpy_helper
 
 from tests.graph.fused.cases import DEFORM_BIAS, DEFORM_WEIGHT
-from vsr_deploy.graph import fused_names
+from vsr_deploy.graph.fused import value_names
 from vsr_deploy.graph.fused.operators import ADAPTIVE_FILTER, DEFORM_CONV
 from vsr_deploy.graph.fused.substitution import DOMAIN
 from vsr_deploy.graph.operator_bodies import OPSET
@@ -12,7 +12,7 @@ from vsr_deploy.graph.operator_bodies import OPSET
 
 def _marked(operator, inputs, outputs):
     def marks(side, count):
-        return [fused_names.value_name(0, fused_names.port_name(operator, side, index)) for index in range(count)]
+        return [value_names.value_name(0, value_names.port_name(operator, side, index)) for index in range(count)]
 
     taken = marks("in", len(inputs))
     given = marks("out", len(outputs))

@@ -5,7 +5,7 @@ import pytest
 from onnx import helper
 
 from tests.graph.fused.graphs import graph_of
-from vsr_deploy.graph import fused_names
+from vsr_deploy.graph.fused import value_names
 from vsr_deploy.graph.fused.description import Grid
 from vsr_deploy.graph.fused.operators import OPERATORS
 from vsr_deploy.graph.fused.substitution import Replacement, fused_nodes
@@ -30,7 +30,7 @@ def test_every_mark_of_the_shipped_models_belongs_to_a_node():
     count = 0
     for file in files:
         graph = onnx.load(file).graph
-        marks = {name for node in graph.node for name in node.output if fused_names.parse(name)}
+        marks = {name for node in graph.node for name in node.output if value_names.parse(name)}
         assert marks <= {name for node in fused_nodes(graph).values() for name in (*node.input, *node.output)}, file
         count += len(marks)
     assert count

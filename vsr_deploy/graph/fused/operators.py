@@ -1,7 +1,7 @@
 """Every fused operator, with its ports and the constants that their shapes depend on.
 
 Each is defined by its PyTorch form in `models/`, or, for those of `--steady`, by its graph in `runtime/steadying/`.
-The names and the order of the ports are a stored format: see `graph/fused_names.py`.
+The names and the order of the ports are a stored format: see `value_names.py`.
 
 Most operators measure a large picture in cells of 4×4 pixels. Their `stride` is the number of the frame's own pixels
 along a cell's side: 1 at ×4, and 2 at ×2.

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import onnx
 from onnx import helper
 
-from vsr_deploy.graph import fused_names
+from vsr_deploy.graph.fused import value_names
 from vsr_deploy.graph.fused.operators import FUNCTIONS, MARKED
 
 DOMAIN = "vsr_deploy"
@@ -35,7 +35,7 @@ def _marked_nodes(graph: onnx.GraphProto) -> list[onnx.NodeProto]:
     ports: dict[tuple[str, str], dict[str, list[str]]] = defaultdict(lambda: {"in": [], "out": []})
     for node in graph.node:
         for name in node.output:
-            mark = fused_names.parse(name)
+            mark = value_names.parse(name)
             if mark and mark.kernel in MARKED:
                 ports[mark.number, mark.kernel][mark.side].append(name)
     return [

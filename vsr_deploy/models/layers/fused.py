@@ -15,7 +15,7 @@ from vsr_deploy.cpu.kernels.calls import plan
 from vsr_deploy.cpu.kernels.library import library
 from vsr_deploy.cpu.kernels.passes import Call
 from vsr_deploy.cpu.kernels.program import run_call
-from vsr_deploy.graph.fused_names import port_name
+from vsr_deploy.graph.fused.value_names import port_name
 from vsr_deploy.graph.operator_bodies import DOMAIN
 from vsr_deploy.models.base import run_stage
 

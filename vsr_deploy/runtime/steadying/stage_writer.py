@@ -7,7 +7,7 @@ from typing import Literal
 import onnx
 
 from vsr_deploy.bundle import Input, Stage, TensorSpec
-from vsr_deploy.graph import fused_names
+from vsr_deploy.graph.fused import value_names
 from vsr_deploy.graph.operator_bodies import OPSET
 from vsr_deploy.graph.writer import FREE, Value, Writer, name_sides
 
@@ -52,6 +52,6 @@ class FusedRegion:
     def _marked(self, side: Literal["in", "out"], values: Sequence[Value]) -> list[Value]:
         marked = []
         for index, value in enumerate(values):
-            port = fused_names.port_name(self._operator, side, index)
-            marked.append(value.named(fused_names.value_name(self._number, port)))
+            port = value_names.port_name(self._operator, side, index)
+            marked.append(value.named(value_names.value_name(self._number, port)))
         return marked
