@@ -20,6 +20,7 @@ FLAGS = (
     "--host-resolver-rules=MAP * ~NOTFOUND",
 )
 KEY_CODES = {"Tab": 9, "End": 35, "Home": 36, "ArrowLeft": 37, "ArrowUp": 38, "ArrowRight": 39, "ArrowDown": 40}
+ENTER = {"key": "Enter", "text": "\r", "windowsVirtualKeyCode": 13}
 PATIENCE = 120  # seconds
 
 
@@ -86,6 +87,11 @@ class Browser:
         for key in keys:
             for kind in "rawKeyDown", "keyUp":
                 self.send("Input.dispatchKeyEvent", type=kind, key=key, windowsVirtualKeyCode=KEY_CODES.get(key, 0))
+
+    def press_enter(self):
+        """With its text, as a button acts on that."""
+        for kind in "keyDown", "keyUp":
+            self.send("Input.dispatchKeyEvent", type=kind, **ENTER)
 
     def drag(self, start, end, finger=False):
         middle = [(one + other) / 2 for one, other in zip(start, end, strict=True)]

@@ -1,4 +1,3 @@
-import base64
 import os
 import re
 from itertools import pairwise
@@ -8,22 +7,14 @@ import numpy as np
 import pytest
 
 from tests.quality.browser import chromium
+from tests.quality.pages import on_screen, pictures, place
 from tests.support import cli_json, ffmpeg, refusal
 from tests.video.recipes import H264, TONE, decoded, from_array, halved, make, pan, pattern, psnr, upscale
 from vsr_deploy.quality import alignment, comparison
 from vsr_deploy.quality.degradations import resize
-from vsr_deploy.video.input.footage import read_image
 
 SCRIPT = "<script>window.ran = 1<script>.mkv"
 TAG = "</td></table><img src=x onerror='window.ran = 1'>&amp;\"" + "long" * 40
-
-
-def pictures(role, page="report.html"):
-    found = []
-    for data in re.findall(rf'base64,([^"]*)" alt="{role} at', Path(page).read_text()):
-        Path("still").write_bytes(base64.b64decode(data))
-        found.append(read_image(Path("still")))
-    return np.array(found, float)
 
 
 @pytest.fixture(scope="module")
@@ -41,19 +32,6 @@ def page(tmp_path_factory):
         from_array(folder / name, level + 10 * np.arange(3)[:, None, None] + np.zeros((side, 2 * side)), *tags)
     files = folder / SCRIPT, folder / "out.mkv", "--reference", folder / os.fsdecode(b"\xff&.mkv")
     return Path(cli_json("compare", *files, "--output", folder / "report.html")["report"])
-
-
-def on_screen(browser):
-    """The grey on the left, that on the right, and the share of the width at which they meet."""
-    Path("shot.png").write_bytes(browser.screenshot())
-    box = browser.box("#stage")
-    row = read_image(Path("shot.png"))[int(box["bottom"]) - 8, int(box["left"]) + 2 : int(box["right"]) - 2, 1]
-    return row[0], row[-1], pytest.approx(np.mean(row == row[0]), abs=0.02)
-
-
-def place(browser, across, down=0.5):
-    box = browser.box("#stage")
-    return box["left"] + across * box["width"], box["top"] + down * box["height"]
 
 
 def test_the_page_works_with_a_keyboard_alone(browser, page):

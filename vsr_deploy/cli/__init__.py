@@ -15,6 +15,7 @@ from vsr_deploy.cli.doctor import doctor
 from vsr_deploy.cli.evaluate import evaluate
 from vsr_deploy.cli.export import export
 from vsr_deploy.cli.models import models
+from vsr_deploy.cli.preview import preview
 from vsr_deploy.cli.train import train
 from vsr_deploy.cli.upscale import upscale
 from vsr_deploy.cli.verify import verify
@@ -31,7 +32,7 @@ class _Program(click.Group):
 
 @click.group(
     cls=_Program,
-    commands=[upscale, compare, export, build_engine, train, evaluate, benchmark, verify, models, doctor],
+    commands=[upscale, preview, compare, export, build_engine, train, evaluate, benchmark, verify, models, doctor],
     context_settings=CONTEXT,
 )
 @click.version_option(package_name="vsr-deploy")
@@ -39,13 +40,14 @@ def main() -> None:
     """Upscale video with multi-frame networks, and take those networks from PyTorch to an engine.
 
     \b
-    Example:
+    Examples:
+      vsr-deploy preview in.mp4
       vsr-deploy upscale in.mp4 out.mp4
 
     \b
     For shell completion, add this to ~/.bashrc (or zsh_source to ~/.zshrc):
       eval "$(_VSR_DEPLOY_COMPLETE=bash_source vsr-deploy)"
     """
-    if click.get_current_context().invoked_subcommand in ("upscale", "compare", "benchmark"):
+    if click.get_current_context().invoked_subcommand in ("upscale", "preview", "compare", "benchmark"):
         # Its idle threads spin on the network's cores. NumPy reads this as it loads, which parsing an option may cause.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -119,7 +119,7 @@ def describe_alignment(output: Output) -> str | None:
         facts.append("shows the {}×{} pixels at {},{}".format(*output.crop))
     if output.alignment.picture != WHOLE:
         facts.append("has black borders, which are left out here")
-    return f"{output.name} {', and '.join(facts)}" if facts else None
+    return f"{output.name} {'; it '.join(facts)}" if facts else None
 
 
 def _viewer(comparison: Comparison) -> Html:

@@ -1,5 +1,6 @@
 """The viewer's markup: a wipe between two versions of a video, and all of them side by side. viewer.js drives it."""
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -136,4 +137,5 @@ def viewer(
 
 def copyable(command: str) -> Html:
     button = element("button", "Copy", type="button", class_="copy", aria_live="polite")
-    return element("div", element("code", command, dir="ltr"), button, class_="command")
+    words = [element("span", word) if word.strip() else word for word in re.split(r"(--\S+ [^-\s]\S*|\S+)", command)]
+    return element("div", element("code", words, dir="ltr"), button, class_="command")
