@@ -239,7 +239,7 @@ def _evenly(planes: np.ndarray) -> list[_Plane]:
     return [_Plane(plane, even_axes(*plane.shape)) for plane in planes]
 
 
-def _write_rgb(picture: Picture, result: np.ndarray, targets: list[_Target], matrix: int) -> None:
+def _write_rgb(picture: Picture, result: np.ndarray, targets: list[_Target], output: Pixels) -> None:
     grid = even_axes(*targets[0].samples.shape)
     most = targets[0].most
     if not picture.chroma:
@@ -247,9 +247,12 @@ def _write_rgb(picture: Picture, result: np.ndarray, targets: list[_Target], mat
         for target, plane in zip(targets, _evenly(rgb), strict=True):
             plane.write(target, grid, 0, most)
         return
+    if result.dtype == np.float32 and native.is_available():
+        native.write_rgb(result, picture.chroma, [target.samples for target in targets], output, targets[0].dithers)
+        return
     luma = resample(result[0], even_axes(*result[0].shape), grid)
     for rows, chroma in picture.chroma_bands(luma, grid):
-        band = within_gamut(luma[rows], chroma, matrix) * most + 0.5
+        band = within_gamut(luma[rows], chroma, output.matrix) * most + 0.5
         for target, codes in zip(targets, band, strict=True):
             target.store(rows, codes)
 
@@ -372,7 +375,7 @@ class Converter:
             self._write_alpha(picture, targets.pop())
         if output.family == "rgb":
             green, blue, red = targets
-            _write_rgb(picture, result, [red, green, blue], output.matrix)
+            _write_rgb(picture, result, [red, green, blue], output)
         else:
             self._write_yuv(picture, result, targets)
         return frame

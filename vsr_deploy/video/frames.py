@@ -88,7 +88,10 @@ def _as_array(frame: av.VideoFrame, channels: tuple[int, ...], dtype: np.dtype) 
 
 def rgb_of(frame: av.VideoFrame) -> np.ndarray:
     """A planar RGB frame as an array [height, width, 3]."""
-    green, blue, red = planes_of(frame, frame.format.components[0].bits)
+    depth = frame.format.components[0].bits
+    if depth == 8:  # FFmpeg interleaves bytes several times as fast
+        return np.ascontiguousarray(frame.to_ndarray(format="rgb24", threads=1))
+    green, blue, red = planes_of(frame, depth)
     return np.stack([red, green, blue], axis=-1)
 
 

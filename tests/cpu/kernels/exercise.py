@@ -178,7 +178,8 @@ class Exercise:
         for line, target in zip(conversion.fit_lines(*planes), targets, strict=True):
             slope, offset = (conversion.resample(plane, *filters) for plane in line)
             conversion.write(conversion.apply_line(slope, offset, guide), Samples.of(target), 255, dithers=True)
-        conversion.write_mixed(planes, self.values((3, 3)))
+        rgb = conversion.within_gamut(planes[2], *planes[:2], self.values((3, 3)), 1)
+        conversion.write_mixed(rgb, self.values((3, 3)))
         ready = conversion.program(self.pool)
         ready.run(*sources[:2], self.values((3, *size), is_wild=True), *targets, mixed)
         ready.run(*sources, *targets, mixed)

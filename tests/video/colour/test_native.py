@@ -66,6 +66,9 @@ def through(converter, frame):
 @pytest.mark.parametrize("seed", range(40))
 def test_the_kernels_convert_as_numpy_does(seed, monkeypatch):
     frame, converter = random_case(np.random.default_rng(seed))
+    if seed % 4 == 0:
+        output = Pixels("rgb", depth=converter.output.depth, full_range=True)
+        converter = dataclasses.replace(converter, model_planes="y", output=output)
     network_input, planes = through(converter, frame)
     monkeypatch.setenv("VSR_DEPLOY_KERNELS", "0")
     expected_input, expected_planes = through(converter, frame)

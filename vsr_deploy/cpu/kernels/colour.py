@@ -113,6 +113,13 @@ class Conversion:
         self._outputs.append(self._plane(planes[0].rows, planes[0].row_length, 3))
         self._add("apply_matrix", (), self._constant(matrix), *map(reads, planes), writes(self._outputs[-1]))
 
+    def within_gamut(self, luma: Array, cb: Array, cr: Array, matrix: np.ndarray, most: int) -> list[Array]:
+        """R, G and B for `write`. A colour that doesn't fit gives up saturation, and keeps its luma."""
+        assert luma.shape == cb.shape == cr.shape and matrix.shape == (3, 3)
+        results = [self._plane(luma.rows, luma.row_length) for _ in range(3)]
+        self._add("fit_gamut", (most,), self._constant(matrix), *map(reads, (luma, cb, cr)), *map(writes, results))
+        return results
+
     def resample(self, plane: Array, down: Filter | None, across: Filter | None) -> Array:
         """None leaves that axis as it is. The pass across is the slower one, so it gets the fewer rows."""
         if down and len(down.taps) < plane.rows:

@@ -164,6 +164,39 @@ def write_yuv(
     program.run(result, *(plane.values for plane in chroma), *targets)
 
 
+@lru_cache(_KEPT_PROGRAMS)
+def _rgb_writer(
+    result: Samples,
+    chroma: tuple[_PlaneForm, ...],
+    targets: tuple[Samples, ...],
+    output: Pixels,
+    dithers: bool,
+    pool: ThreadPool,
+) -> Program:
+    conversion = Conversion()
+    source = conversion.take(result)
+    grid = even_axes(*targets[0].shape)
+    luma = _resample(conversion, conversion.read(source, [1], 0), even_axes(source.rows, source.row_length), grid)
+    planes = [plane.read(conversion) for plane in chroma]
+    if has_room_for_detail(chroma[0].axes, grid):
+        cb, cr = _guided(conversion, planes, chroma[0].axes, luma, grid)
+    else:
+        cb, cr = (_resample(conversion, plane, chroma[0].axes, grid) for plane in planes)
+    rgb = conversion.within_gamut(luma, cb, cr, to_rgb(output.matrix), output.most)
+    for plane, target in zip(rgb, targets, strict=True):
+        conversion.write(plane, target, output.most, dithers)
+    return conversion.program(pool)
+
+
+def write_rgb(
+    luma: np.ndarray, chroma: Sequence[Plane], targets: Sequence[np.ndarray], output: Pixels, dithers: bool
+) -> None:
+    """Fill R, G and B from a network's luma and the `chroma` that went around it."""
+    target_forms = tuple(map(Samples.of, targets))
+    program = _rgb_writer(Samples.of(luma), _forms(chroma), target_forms, output, dithers, default_pool())
+    program.run(luma, *(plane.values for plane in chroma), *targets)
+
+
 class _OutputPlane(NamedTuple):
     shares: tuple[float, ...]  # of BT.601's luma, Cb and Cr
     axes: Axes

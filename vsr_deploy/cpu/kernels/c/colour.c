@@ -300,6 +300,41 @@ KERNEL(apply_lines, Guiding) {
     }
 }
 
+// `within_gamut` of video/converter.py. Its results are codes from 0 to `most`, plus a half for the rounding.
+typedef struct {
+    idx most;
+    Array matrix;         // [3, 3], to R, G and B
+    Array luma, cb, cr;   // each [height, width]
+    Array results[3];
+} Gamut;
+
+INLINE float larger(float one, float other) { return one > other ? one : other; }
+INLINE float smaller(float one, float other) { return one < other ? one : other; }
+
+INLINE void fit_row(const float matrix[9], float most, idx width, const float* luma, const float* cb, const float* cr,
+                    float* restrict reds, float* restrict greens, float* restrict blues) {
+    for (idx x = 0; x < width; x++) {
+        float grey = inside(luma[x], 2);
+        float red = matrix[1] * cb[x] + matrix[2] * cr[x];
+        float green = matrix[4] * cb[x] + matrix[5] * cr[x];
+        float blue = matrix[7] * cb[x] + matrix[8] * cr[x];
+        float room_to_white = (1 - grey) / larger(larger(larger(red, green), blue), 1e-9f);
+        float room_to_black = grey / larger(-smaller(smaller(red, green), blue), 1e-9f);
+        float share = smaller(smaller(room_to_white, room_to_black), 1);
+        reds[x] = (grey + share * red) * most + 0.5f;
+        greens[x] = (grey + share * green) * most + 0.5f;
+        blues[x] = (grey + share * blue) * most + 0.5f;
+    }
+}
+
+KERNEL(fit_gamut, Gamut) {
+    for (idx y = first; y < end; y++) {
+        fit_row(args->matrix.data, (float)args->most, args->luma.row_length, row_at(args->luma, y), row_at(args->cb, y),
+                row_at(args->cr, y), row_at(args->results[0], y), row_at(args->results[1], y),
+                row_at(args->results[2], y));
+    }
+}
+
 // The same for lines that have one row for each `factor` of luma's, and are enlarged bilinearly on the way.
 typedef struct {
     idx factor, line_rows;
