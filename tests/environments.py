@@ -6,7 +6,7 @@ import sys
 import platformdirs
 from filelock import FileLock
 
-from tests.support import need_tool
+from tests.support import ROOT, need_tool
 
 CACHE = platformdirs.user_cache_path("vsr-deploy-tests")
 
@@ -46,3 +46,21 @@ def triton():
         (*install, "tritonclient[grpc]"),
         (*install, "--no-deps", "nvidia-pytriton==0.7.0"),
     )
+
+
+def _install_project(name):
+    """For its dependencies. The tests put their own checkout on PYTHONPATH."""
+    return CACHE / name / "bin/python", "-m", "pip", "install", "--editable", f"{ROOT}[onnxruntime]", "pytest"
+
+
+def vapoursynth():
+    """conda-forge's build, with the mpv that uses it. It is for Python 3.12."""
+    packages = "python=3.12", "pip", "vapoursynth", "mpv"
+    return _installed("vapoursynth", _from_conda_forge("vapoursynth", *packages), _install_project("vapoursynth"))
+
+
+def newest_vapoursynth():
+    """PyPI's build, which is several releases ahead. It is a folder for the PYTHONPATH of `vapoursynth()`."""
+    target = CACHE / "newest-vapoursynth"
+    install = vapoursynth() / "bin/python", "-m", "pip", "install", "--upgrade", "--target", target, "vapoursynth"
+    return _installed(target.name, install)

@@ -24,7 +24,8 @@ def test_importing_the_package_is_light_and_every_name_is_there():
     assert [name for name in loaded if name.startswith(("vsr_deploy.", "numpy"))] == []
     manual = (ROOT / "docs" / "api.md").read_text()
     for name in vsr_deploy.__all__:
-        assert getattr(vsr_deploy, name).__name__ == name and name in dir(vsr_deploy) and f"`{name}" in manual
+        assert getattr(vsr_deploy, name).__name__.removeprefix("vsr_deploy.") == name
+        assert name in dir(vsr_deploy) and f"`{name}" in manual
     assert not hasattr(vsr_deploy, "upscale_file")
 
 

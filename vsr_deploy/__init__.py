@@ -12,6 +12,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from vsr_deploy import vapoursynth
     from vsr_deploy.api import Stream, upscale, upscale_folder, upscale_frames
     from vsr_deploy.errors import Cancelled, VsrError
     from vsr_deploy.exporting.build_engine import build_engine
@@ -33,6 +34,7 @@ __all__ = [
     "upscale",
     "upscale_folder",
     "upscale_frames",
+    "vapoursynth",
 ]
 _HOMES = {
     "api": ("Stream", "upscale", "upscale_folder", "upscale_frames"),
@@ -49,6 +51,8 @@ logging.getLogger(__name__).addHandler(logging.NullHandler())  # silent, until a
 if not TYPE_CHECKING:  # a type checker would take any name for valid
 
     def __getattr__(name: str) -> object:
+        if name == "vapoursynth":
+            return import_module(f"{__name__}.{name}")
         for module, names in _HOMES.items():
             if name in names:
                 return getattr(import_module(f"{__name__}.{module}"), name)
