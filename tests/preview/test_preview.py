@@ -141,6 +141,23 @@ def test_the_default_model_is_upscale_s_and_real_esrgan_is_named_or_shown(monkey
     assert any("models get realesrgan" in finding for finding in result["findings"]) == is_worn
 
 
+def test_a_fetched_model_that_cannot_run_costs_only_its_own_place(monkeypatch):
+    monkeypatch.setattr(builder, "EVERYDAY_MODELS", ())
+    shutil.copytree(toy_model("trails"), model_folder("realesrgan"))  # it is no image model, so it can't be steadied
+    result = cli_json("preview", from_array("in.mkv", pan(0, 2)), "--scale", 2)
+    assert [model["model"] for model in result["models"]] == [result["chosen"]]
+    assert any(warning.startswith("realesrgan is left out") for warning in result["warnings"])
+
+
+def test_ctrl_c_exits_with_130_and_leaves_no_page(monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(builder, "run_trial", interrupt)
+    assert cli("preview", from_array("in.mkv", pan(0, 2)), "--model", toy_model()).exit_code == 130
+    assert not list(Path().glob("*.html"))
+
+
 def test_the_offered_command_runs_where_a_stream_must_be_left_out():
     result = preview(with_teletext(), "--container", "mp4")
     assert any("left out" in warning for warning in result["warnings"])
@@ -185,6 +202,6 @@ def test_every_kind_of_old_file_and_container_gets_a_page_or_upscale_s_own_refus
     for path in files:
         if path.is_file() and path.suffix not in (".md", ".tsv", ".txt"):
             options = "--model", toy_model(), "--size", "128x", "--overwrite", "--quiet"
-            result = cli("preview", path, *options, "--at", 0)
+            result = cli("preview", path, *options)
             if result.exit_code:
                 assert cli("upscale", path, "out.mkv", *options, "--drop-unsupported").stderr == result.stderr, path

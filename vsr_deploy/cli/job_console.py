@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from vsr_deploy import Message, Progress
 
 Value = TypeVar("Value")
-_EXIT_INTERRUPTED = 130  # as a shell reports SIGINT
+EXIT_INTERRUPTED = 130  # as a shell reports SIGINT
 _POLL_SECONDS = 0.1  # on Windows, only a wait with a timeout hears Ctrl-C
 _STOP_SECONDS = 0.4  # that a job gets to tidy up after Ctrl-C
 
@@ -50,7 +50,7 @@ def run_job(console: Console, job: Callable[..., Value], *arguments: Any, **opti
             printer.hide_bar()
             click.echo("Stopped. Run the same command again to go on from the last whole segment.", err=True)
             sys.stderr.flush()
-            os._exit(_EXIT_INTERRUPTED)  # the work files are sound at every moment, so there is nothing to wait for
+            os._exit(EXIT_INTERRUPTED)  # the work files are sound at every moment, so there is nothing to wait for
     printer.hide_bar()
     return future.result()
 

@@ -8,7 +8,7 @@ from functools import partial
 
 from msgspec.structs import replace
 
-from vsr_deploy.errors import InputError, OutputError, UsageError
+from vsr_deploy.errors import InputError, OutputError, UsageError, VsrError
 from vsr_deploy.jobs.analysis import Analysis, analyse
 from vsr_deploy.jobs.batch import holds_videos
 from vsr_deploy.jobs.listener import Listener
@@ -111,16 +111,24 @@ def _default_plan(order: Order, origin: Origin, analysis: Analysis) -> tuple[Ord
     return order, make_plan(_request(order, origin, None), analysis)
 
 
-def _suitable_models(chosen: str) -> list[str]:
+def _plans(
+    order: Order, origin: Origin, analysis: Analysis, chosen: str, default: Plan
+) -> tuple[dict[str, Plan], list[str]]:
+    """By model, with their warnings. One that can't run with these options is left out, unless it was named."""
     everyday = [name for name in EVERYDAY_MODELS if name in shipped()]
-    return [chosen, *everyday, *filter(fetched_bundle, DOWNLOADS)]
-
-
-def _warnings(jobs: list[Job]) -> list[str]:
-    warnings = list(dict.fromkeys(warning for job in jobs for warning in job.warnings))
-    if jobs[0].source.transfer in HDR_TRANSFERS:
+    plans = {}
+    warnings: list[str] = []
+    for model in dict.fromkeys(order.models or [chosen, *everyday, *filter(fetched_bundle, DOWNLOADS)]):
+        try:
+            plans[model] = default if model == chosen else make_plan(_request(order, origin, model), analysis)
+            warnings += plans[model].job.warnings
+        except VsrError as error:
+            if order.models:
+                raise
+            warnings.append(f"{model} is left out: {error}")
+    if analysis.source.transfer in HDR_TRANSFERS:
         warnings.append(HDR_WARNING)
-    return warnings
+    return plans, list(dict.fromkeys(warnings))
 
 
 def _require_within(times: Sequence[float], passages: Passages, name: str) -> None:
@@ -150,11 +158,8 @@ def make_preview(order: Order, report: Report) -> Preview:
     report(None, "loading the models")
     order, default = _default_plan(order, origin, analysis)
     chosen = str(choose_model(request, analysis).picked_engine or default.upscaler.manifest.name)
-    plans = {}
-    for model in dict.fromkeys(order.models or _suitable_models(chosen)):
-        plans[model] = default if model == chosen else make_plan(_request(order, origin, model), analysis)
+    plans, warnings = _plans(order, origin, analysis, chosen, default)
     job = next(iter(plans.values())).job
-    warnings = _warnings([plan.job for plan in plans.values()])
 
     with ThreadPoolExecutor(min(cores(), _MOST_THREADS)) as pool:
         report(None, "sampling the video")

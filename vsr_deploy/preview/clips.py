@@ -204,10 +204,10 @@ class WholePicture:
         self._job = job
         self._index = max(len(passage.frames) - 2, 0)
         self._time = passage.times[self._index]
-        self._planes = {LANCZOS: as_shown(job, next(by_lanczos(job, passage.part(self._index, self._index + 1))))}
+        self._frames = {LANCZOS: (job, next(by_lanczos(job, passage.part(self._index, self._index + 1))))}
 
     def add(self, key: str, job: Job, frames: list[VideoFrame]) -> None:
-        self._planes[key] = as_shown(job, frames[self._index])
+        self._frames[key] = job, frames[self._index]
 
     def moment(self, pool: Executor) -> Moment:
         full_size = rendering.frame_size(self._job)
@@ -218,11 +218,12 @@ class WholePicture:
             return width, height
 
         def reduced(share: float) -> Pictures:
-            return {key: [as_picture(WHOLE.sample(own, *size_at(share)))] for key, own in self._planes.items()}
+            size = size_at(share)
+            return {key: [as_picture(WHOLE.sample(as_shown(*own), *size))] for key, own in self._frames.items()}
 
         clips, share = _fitted(reduced, _WHOLE_PICTURE_BYTES, pool)
         width, height = size_at(share)
         size = "pixel for pixel" if (width, height) == full_size else f"reduced to {width}×{height} to fit this page"
         caption = f"One whole frame at {clock_time(self._time)}, {size}, without any compression."
         shape = shape_of(self._job, full_size)
-        return Moment("Whole", caption, width, shape, thumbnail(self._planes[LANCZOS], shape), clips)
+        return Moment("Whole", caption, width, shape, thumbnail(as_shown(*self._frames[LANCZOS]), shape), clips)

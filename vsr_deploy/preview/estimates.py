@@ -53,8 +53,10 @@ class Workload:
 
 def sampled_timeline(samples: list[Sample], both_fields: bool) -> Timeline:
     """Where nothing moves, interlaced video looks progressive, so such samples have no say."""
-    telling = [sample for sample in samples if sample.moves] or samples
-    return Timeline(tuple(stretch for sample in telling for stretch in sample.stretches), both_fields=both_fields)
+    moving = [sample for sample in samples if sample.moves] or samples
+    # The frames at a sample's ends lack neighbours, so a short stretch there is often of the wrong kind.
+    longest = (max(sample.stretches, key=lambda stretch: stretch.frames) for sample in moving)
+    return Timeline(tuple(longest), both_fields=both_fields)
 
 
 def measure_workload(
@@ -67,9 +69,11 @@ def measure_workload(
     if job.source.timeline and job.source.timeline.steady_rate:
         frames, seconds = job.source.timeline.steady_rate
         pictures = passages.length * min(rate, frames / seconds)
+    step = median(stretch.step for stretch in timeline.stretches) / job.source.ticks_per_second
+    input_frames = min(passages.length / step, passages.frame_count)  # a file's stated frame rate may be far too high
     return Workload(
         pictures=max(round(pictures), 1),
-        reading_seconds=passages.frame_count * median(sample.reading_cost for sample in samples),
+        reading_seconds=input_frames * median(sample.reading_cost for sample in samples),
         other_bytes=_other_bytes(job, passages.length),
         typical=typical,
         native_rates=mean_rates(samples),
