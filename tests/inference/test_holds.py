@@ -14,6 +14,7 @@ from vsr_deploy.backends.openvino_backend import OpenVinoSession
 from vsr_deploy.errors import Cancelled, UsageError
 from vsr_deploy.inference.holds import HoldDetector
 from vsr_deploy.video.colour.resampler import Axis, even_axes, resample
+from vsr_deploy.video.converter import Converter
 from vsr_deploy.video.frames import picture_of, take
 
 HEIGHT = 144
@@ -99,6 +100,20 @@ def test_a_change_in_any_one_plane_of_an_odd_frame_is_found(name, plane):
     assert (first, held, changed.stop) == (range(131), range(0), 131)
 
 
+def test_a_held_picture_is_converted_once(monkeypatch):
+    results = []
+    join = Converter.join
+
+    def recorded(converter, picture, result):
+        results.append(result)
+        return join(converter, picture, result)
+
+    source = from_array("in.mkv", texture(0, 32, 32)[None].repeat(3, axis=0), "-pix_fmt", "yuv420p")
+    monkeypatch.setattr(Converter, "join", recorded)
+    vsr_deploy.upscale(source, "out.mkv", model="restore", reuse=True)
+    assert [isinstance(result, list) for result in results] == [False, True, True]  # a list of samples is only copied
+
+
 @pytest.fixture
 def rows_computed(monkeypatch):
     """By the last stage, for each run."""
@@ -121,7 +136,7 @@ def upscaled(frames, **options):
 @pytest.mark.parametrize("model", ["restore", "general"])
 def test_a_held_drawing_is_perfectly_still(rows_computed, model):
     frames = compressed(drawings().repeat(2, axis=0), X264)[:8]
-    results = upscaled(frames, model=model, reuse=True)
+    results = upscaled(frames, model=model, precision="fp32", reuse=True)
     assert not np.array_equal(frames[2].to_ndarray(), frames[3].to_ndarray())
     np.testing.assert_array_equal(results[::2], results[1::2])
     assert len(rows_computed) == 4 + 2  # the first drawing warms the state up

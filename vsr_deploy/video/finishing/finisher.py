@@ -3,6 +3,7 @@
 import av
 import numpy as np
 
+from vsr_deploy.video.colour.colour_lines import ColourLines
 from vsr_deploy.video.colour.conversion import Samples
 from vsr_deploy.video.converter import Picture, Upscaled
 from vsr_deploy.video.finishing.grain import add_grain
@@ -36,7 +37,7 @@ class Finisher:
 
     def frame_to_read(self, upscaled: Upscaled) -> av.VideoFrame:
         """For an encoder. It spares a GPU's samples a copy where nothing is done to them."""
-        if isinstance(upscaled.result, np.ndarray) or self._sharpness or self._grain:
+        if isinstance(upscaled.result, np.ndarray | ColourLines) or self._sharpness or self._grain:
             return self.frame(upscaled)
         return upscaled.frame_to_read()
 
