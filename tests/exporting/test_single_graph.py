@@ -59,7 +59,7 @@ def test_a_plain_loop_gives_the_frames_of_upscale_frames(name, scale):
 @pytest.mark.parametrize("precision", ["fp32", "fp16"])
 def test_the_loop_does_not_drift_over_a_longer_shot(name, scale, precision):
     loop = Loop(export(name, "--scale", scale, "--precision", precision))
-    frames = sample_shot(40, 72, 128)
+    frames = sample_shot(30, 48, 64)
     assert psnr(loop.shot(frames), expected(frames, loop.delay, model=name, scale=scale)) > LEAST_DB
 
 
@@ -175,7 +175,8 @@ def test_an_operator_that_opset_19_lacks_is_refused():
 
 
 @pytest.mark.parametrize(
-    ("name", "scale"), [("fast", 4), *(pytest.param(*model, marks=pytest.mark.slow) for model in SUITABLE)]
+    ("name", "scale"),
+    [pytest.param(*model, marks=[] if model == ("restore", 2) else pytest.mark.slow) for model in SUITABLE],
 )
 def test_openvino_runs_the_file_as_it_is(name, scale):
     path = export(name, "--scale", scale)

@@ -40,34 +40,31 @@ def _space_to_depth(source: Value, node: onnx.NodeProto) -> Value:
     side = attributes(node)["blocksize"]
     sizes = writer.node("Shape", [source], (4,), np.int64)
     counts = sizes / writer.integers([1, 1, side, side])  # the batch, the channels, and the blocks down and across
-
-    def reshaped(value: Value, picks: list[int], extra: list[int]) -> Value:
-        """To sides that are picked from the counts, followed by `extra`."""
-        choices = writer.node("Concat", [counts, writer.integers(extra)], (4 + len(extra),), np.int64, axis=0)
-        return writer.node("Reshape", [value, choices.take(np.array(picks), axis=0)], (), value.dtype)
-
-    blocks = reshaped(source, [0, 1, 2, 4, 3, 4], extra=[side])
+    choices = writer.node("Concat", [counts, writer.integers([side])], (5,), np.int64, axis=0)
+    blocks = writer.node("Reshape", [source, choices.take(np.array([0, 1, 2, 4, 3, 4]), axis=0)], (), source.dtype)
     moved = writer.node("Transpose", [blocks], (), source.dtype, perm=[0, 3, 5, 1, 2, 4])
-    return reshaped(moved, [0, 4, 2, 3], extra=[-1])
+    return writer.node("Reshape", [moved, counts * writer.integers([1, side**2, 1, 1])], (), source.dtype)
 
 
-_MISSING_FROM_WEBGPU = {"Round": _round, "SpaceToDepth": _space_to_depth}
+_SPELLINGS = {"Round": _round, "SpaceToDepth": _space_to_depth}
+_MISSING_FROM_WEBGPU = "Round", "SpaceToDepth"
 
 
-def _replace_missing_operators(model: onnx.ModelProto) -> None:
+def spell_out(model: onnx.ModelProto, operators: Sequence[str]) -> None:
+    """Write each use of these operators with simpler ones."""
     graph = model.graph
-    if not any(node.op_type in _MISSING_FROM_WEBGPU for node in graph.node):
+    if not any(node.op_type in operators for node in graph.node):
         return
     types = element_types(model)
     nodes = []
     for node in graph.node:
         rounds_another_type = node.op_type == "Round" and types.get(node.input[0]) != TensorProto.FLOAT
-        if node.op_type not in _MISSING_FROM_WEBGPU or rounds_another_type:
+        if node.op_type not in operators or rounds_another_type:
             nodes.append(node)
             continue
         writer = Writer(f"{node.output[0]}.parts")
         source = Value(writer, node.input[0], (), np.dtype(np.float32))
-        result = _MISSING_FROM_WEBGPU[node.op_type](source, node)
+        result = _SPELLINGS[node.op_type](source, node)
         nodes += [*writer.nodes, helper.make_node("Identity", [result.name], node.output)]
         graph.initializer.extend(writer.constants)
     replace_nodes(graph, nodes)
@@ -103,6 +100,6 @@ def prepare_for_gpu(model: onnx.ModelProto, shapes: Sequence[Shape], *, webgpu: 
     _fix_input_shapes(model, shapes)
     substitute(model, GPU_TABLE)
     if webgpu:
-        _replace_missing_operators(model)
+        spell_out(model, _MISSING_FROM_WEBGPU)
         _pad_channels_to_fours(model)
     lower_opset(model)

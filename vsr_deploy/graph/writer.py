@@ -14,7 +14,7 @@ OPSET = 18  # the newest at which every GPU runtime has kernels for these operat
 _IR_VERSION = 9
 
 FREE = -1  # a side that is known only when the graph runs
-_EVERYTHING = 2**31 - 1  # the end of a Slice that has none
+_EVERYTHING = 2**63 - 1  # the end of a Slice that has none. OpenVINO would take a lower one for a limit of the side.
 
 Shape = tuple[int, ...]
 

@@ -14,6 +14,7 @@ from vsr_deploy.exporting.replacing import weights_digest
 from vsr_deploy.exporting.single_graph import colour, contract
 from vsr_deploy.exporting.single_graph.contract import Contract
 from vsr_deploy.exporting.single_graph.history import History, delays
+from vsr_deploy.graph.device_operators import spell_out
 from vsr_deploy.graph.half_precision import program_graph
 from vsr_deploy.graph.operator_bodies import OPSET as EXPORTED_OPSET
 from vsr_deploy.graph.opsets import lower_opset
@@ -62,6 +63,8 @@ def _portable_graph(program: Program, stage: Stage) -> onnx.ModelProto:
             model = onnx.version_converter.convert_version(model, EXPORTED_OPSET)
         except (RuntimeError, onnx.version_converter.ConvertError) as error:
             raise ModelError(f"{problem} ({one_line(error)}): {way_out}") from None
+    # With dynamic sides, OpenVINO gives this operator's result a huge upper bound, which overflows in later layers.
+    spell_out(model, ["SpaceToDepth"])
     lower_opset(model)
     if opset(model) > NEWEST_OPSET:
         raise ModelError(f"{problem}, as it has an operator or an option that came later: {way_out}")
