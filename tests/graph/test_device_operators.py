@@ -74,3 +74,13 @@ def test_the_compact_flow_is_the_exported_one_in_fewer_nodes(scale, size):
     np.testing.assert_allclose(after[0], before[0], atol=1e-3)
     assert len(model.graph.node) < exported_nodes / 2
     assert size == (2, 2) or np.abs(before[0]).max() > 0.5
+
+
+@pytest.mark.slow
+def test_the_compact_flow_holds_at_the_size_of_a_dvd():
+    bundle = shipped_bundle("fast", 2)
+    stage = next(stage for stage in bundle.manifest.stages if "flow" in stage.name)
+    frames = [mirrored_to(frame, (720, 480))[None] for frame in sample_frames(bundle.manifest)[::5]]
+    (before,), (after,) = before_and_after(standard_graph(bundle.stage_file(stage), stage), frames)
+    print(f"The flows differ by at most {np.abs(after - before).max():.2g} pixels")
+    assert np.quantile(np.abs(after - before), 0.999) < 0.01

@@ -28,7 +28,7 @@ from vsr_deploy.graph.stage_graph import inferred_shapes, opset
 from vsr_deploy.graph.writer import FREE, Value, Writer, concatenate
 
 _HALF_PIXELS = 2  # in a pixel
-_SEPARABLE_LEVELS = 2  # the finest, which hold 15/16 of the pixels. On the others a launch costs more than its sums.
+_SEPARABLE_LEVELS = 2  # the finest, which hold 15/16 of the pixels. The small ones save a launch with a 9×9 window.
 _OPSET_OF_LINEAR = 20  # see Note [GridSample's modes]
 _IDENTITY = np.array([0, 1, 0])  # as a filter
 
