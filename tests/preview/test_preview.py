@@ -158,6 +158,20 @@ def test_ctrl_c_exits_with_130_and_leaves_no_page(monkeypatch):
     assert not list(Path().glob("*.html"))
 
 
+def test_a_video_that_begins_late_shows_no_moment_twice():
+    late = "-itsoffset", 6, *pattern(seconds=3, rate=25), "-f", "lavfi", "-i", "sine=d=9", "-vsync", "passthrough"
+    times = preview(make("in.mkv", *late, "-c:v", "ffv1"))["times"]
+    assert len(set(times)) == len(times) and min(times) >= 6
+
+
+def test_a_folder_of_pictures_is_previewed_at_its_frame_rate():
+    Path("frames").mkdir()
+    make("frames/%d.png", *pattern(seconds=0.5))
+    result = preview("frames", "--fps", 5, "--at", 0.4)
+    assert len(shown("nearest-y")) == 3
+    assert run_offered(result)["frames"] == 5
+
+
 def test_the_offered_command_runs_where_a_stream_must_be_left_out():
     result = preview(with_teletext(), "--container", "mp4")
     assert any("left out" in warning for warning in result["warnings"])

@@ -142,7 +142,7 @@ def _samples(passages: Passages, job: Job, pool: Executor) -> list[Sample]:
     samples = list(filter(None, pool.map(partial(take_sample, passages, job), sample_starts(passages, job))))
     if not samples:
         raise InputError(f"{job.source.file} has no frame that can be decoded where it was sampled: it is damaged")
-    return samples
+    return list({sample.start: sample for sample in samples}.values())  # a gap in the video leads several to one place
 
 
 def make_preview(order: Order, report: Report) -> Preview:
