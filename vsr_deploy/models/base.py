@@ -21,9 +21,9 @@ PLANE_COUNTS: dict[Planes, int] = {"y": 1, "rgb": 3}
 Schedule = Callable[[int, float], float]  # from the step and the share of the run that is done, to a factor of the rate
 WARM_UP_STEPS = 50
 DECAY_SHARE = 0.8  # of the run, at its end
-# How a clip may be turned: by any flip, transposition and reversal of time; the same without the reversal; or by one
-# rotation or one flip.
-Augmentation = Literal["space_and_time", "space", "one_rotation_or_flip"]
+# How a clip may be turned: by any flip, transposition and reversal of time; the same without the reversal; the same
+# without the transposition, for faults that follow the scan lines; or by one rotation or one flip.
+Augmentation = Literal["space_and_time", "space", "flips", "one_rotation_or_flip"]
 
 
 def warm_up_then_decay(step: int, progress: float) -> float:
@@ -74,6 +74,8 @@ class Recipe:
     augmentation: Augmentation = "space_and_time"
     favours_texture: bool = True  # a crop is the busiest of a few, and not just any
     context: int = 0  # the low-resolution pixels on each side of a crop that the input has and the truth lacks
+    # The least and the most size of a still in a clip, beside its own. By default a JPEG is reduced to hide its noise.
+    still_sizes: tuple[float, float] | None = None
 
 
 def compact_recipe(patch: int = 32, **fields: Any) -> Recipe:

@@ -43,7 +43,8 @@ class UserModelEntry:
 MODELS = {
     "general": Entry("recurrent_luma", "RecurrentLuma", ("general",), "the best picture"),
     "fast": Entry("recurrent_luma", "RecurrentLuma", ("fast",), "the highest speed"),
-    "restore": Entry("restore", "Restore", ("restore",), "cleans and sharpens worn video"),
+    "restore": Entry("restore", "Restore", ("restore", "large"), "cleans and sharpens old live action"),
+    "cartoon": Entry("restore", "Cartoon", ("cartoon",), "cleans old animation, and redraws its lines"),
     "pgmh": Entry("families", "PgmhFamily", ("compact", "paper"), "PGMH-AF: multi-head deformable alignment"),
     "multiboot": Entry("families", "MultiBootFamily", ("compact", "paper"), "MultiBoot: two bootstrapped stages"),
     "stan": Entry("families", "StanFamily", ("compact", "paper"), "STAN: adaptive filters on a recurrent state"),

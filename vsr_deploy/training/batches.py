@@ -14,7 +14,7 @@ from vsr_deploy.inference.scheduler import mirrored
 from vsr_deploy.models.base import Recipe
 from vsr_deploy.training.degradations import training_pair
 from vsr_deploy.training.sources import Framing, Source
-from vsr_deploy.training.variety import restoring_clip, varied_clip
+from vsr_deploy.training.variety import cartoon_clip, restoring_clip, varied_clip
 
 LANES = 4
 POOL = 384  # the newest clips, which a varied round draws from
@@ -39,8 +39,12 @@ def _rotated_or_flipped(clip: np.ndarray, rng: np.random.Generator) -> np.ndarra
     return choices[rng.integers(len(choices))]
 
 
+def _flipped(clip: np.ndarray, axes: Sequence[int], rng: np.random.Generator) -> np.ndarray:
+    return np.flip(clip, tuple(axis for axis in axes if rng.random() < 0.5))
+
+
 def _flipped_and_transposed(clip: np.ndarray, axes: Sequence[int], rng: np.random.Generator) -> np.ndarray:
-    clip = np.flip(clip, tuple(axis for axis in axes if rng.random() < 0.5))
+    clip = _flipped(clip, axes, rng)
     if rng.random() < 0.5:
         clip = clip.swapaxes(ROWS, COLUMNS)
     return clip
@@ -51,6 +55,8 @@ def _augment(clip: np.ndarray, recipe: Recipe, rng: np.random.Generator, may_fli
         clip = _flipped_and_transposed(clip, (), rng)
     elif recipe.augmentation == "one_rotation_or_flip":
         clip = _rotated_or_flipped(clip, rng)
+    elif recipe.augmentation == "flips":
+        clip = _flipped(clip, (TIME, ROWS, COLUMNS), rng)
     elif recipe.augmentation == "space":
         clip = _flipped_and_transposed(clip, (ROWS, COLUMNS), rng)
     else:
@@ -189,7 +195,8 @@ class WornRounds(VariedRounds):
 
     def _sharp_clip(self, rng: np.random.Generator) -> np.ndarray:
         side = round(WORN_SIDE * self.recipe.patch) * self.scale
-        return restoring_clip(self.sources, self.planes, WORN_FRAMES, side, rng)
+        make_clip = cartoon_clip if self.recipe.degradation == "cartoon" else restoring_clip
+        return make_clip(self.sources, self.scale, WORN_FRAMES, side, rng)
 
     def _shown_part(self, low: np.ndarray, high: np.ndarray, rng: np.random.Generator) -> ClipPair:
         patch = self.recipe.patch
@@ -202,5 +209,8 @@ def validation_pair(sources: Sequence[Source], degradation: str, scale: int) -> 
     clips = []
     for index in range(VALIDATION_CLIPS):
         source = sources[index % len(sources)]
-        clips.append(source.clip(VALIDATION_FRAMES, VALIDATION_SIZE, rng))
+        if degradation == "cartoon":
+            clips.append(cartoon_clip([source], scale, VALIDATION_FRAMES, VALIDATION_SIZE, rng))
+        else:
+            clips.append(source.clip(VALIDATION_FRAMES, VALIDATION_SIZE, rng))
     return _batch([training_pair(clip, degradation, scale, rng) for clip in clips])

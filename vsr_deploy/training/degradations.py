@@ -7,7 +7,8 @@ from vsr_deploy.quality import degradations
 from vsr_deploy.quality.degradations import resize, to_8_bits
 from vsr_deploy.video.compression import compress
 
-TRAINING_DEGRADATIONS = (*degradations.REDUCTIONS, "mixed", "worn")
+RESTORING_DEGRADATIONS = ("worn", "cartoon")
+TRAINING_DEGRADATIONS = (*degradations.REDUCTIONS, "mixed", *RESTORING_DEGRADATIONS)
 # The shares of clips in `mixed`.
 MIXED_KERNELS = {"bicubic": 0.84, "lanczos": 0.08, "area": 0.08}
 MIXED_CODECS = {"none": 0.62, "h264": 0.3, "mpeg2": 0.08}
@@ -18,14 +19,16 @@ def training_pair(
     clip: np.ndarray, degradation: str, scale: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """The input that is made from a sharp clip, and what the model should make of it."""
-    if degradation != "worn":
+    if degradation not in RESTORING_DEGRADATIONS:
         return degrade_clip(clip, degradation, scale, rng), clip
     require_extra("torch", "training on worn video", "cv2")
     from vsr_deploy.training.crisp_truth import crisp_truth
-    from vsr_deploy.training.wear import wear
+    from vsr_deploy.training.wear import ANIMATION, wear
 
     channels = clip.shape[-1]
     rgb = np.ascontiguousarray(np.broadcast_to(clip, (*clip.shape[:-1], 3)))
+    if degradation == "cartoon":  # its lines are crisp already, and its backgrounds are to keep their texture
+        return wear(rgb, scale, rng, ANIMATION).clip[..., :channels], clip
     worn = wear(rgb, scale, rng)
     return worn.clip[..., :channels], crisp_truth(rgb, scale, worn.severity)[..., :channels]
 

@@ -117,6 +117,24 @@ class Lines:
         return animate(_in_planes(image.reduce(3), self.planes), 1, frames, size, rng)
 
 
+@dataclass(frozen=True)
+class ColourBars:
+    """RGB panels of strong colours that meet with no outline, as in titles and logos. Fringes show most there."""
+
+    def clip(self, frames: int, size: int, rng: np.random.Generator, framing: Framing = USUAL_FRAMING) -> np.ndarray:
+        size += 2 * framing.context
+        side = 3 * size
+        image = Image.new("RGB", (side, side), _colour(rng))
+        draw = ImageDraw.Draw(image)
+        for _ in range(rng.integers(30, 90)):
+            centre = rng.uniform(0, side, 2)
+            reach = np.exp(rng.uniform(2.3, 5.3, 2))
+            levels = rng.integers(2, size=3) * rng.uniform(140, 255) + rng.normal(0, 20, 3)
+            draw.rectangle([*(centre - reach), *(centre + reach)], tuple(int(level) for level in levels.clip(0, 255)))
+        distinct_frames = 1 if rng.random() < 0.4 else frames
+        return animate(np.array(image), 0.75, distinct_frames, size, rng).repeat(frames // distinct_frames, 0)
+
+
 def _scroll_offsets(frames: int, rng: np.random.Generator) -> np.ndarray:
     run_speeds = rng.integers(FASTEST_SCROLL + 1, size=frames // SCROLL_RUN_FRAMES + 1)
     speeds = run_speeds.repeat(SCROLL_RUN_FRAMES)[:frames]

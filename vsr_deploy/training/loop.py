@@ -19,6 +19,7 @@ from vsr_deploy.models.architectures.restore import Restore
 from vsr_deploy.models.base import Recipe, State
 from vsr_deploy.models.checkpoint import NamedModel, save_weights
 from vsr_deploy.training.batches import Pair, Round, Rounds, VariedRounds, WornRounds, validation_pair
+from vsr_deploy.training.degradations import RESTORING_DEGRADATIONS
 from vsr_deploy.training.learner import Learner, as_floats, choose_precision, mean_psnr
 from vsr_deploy.training.peers import Peers, join_peers
 from vsr_deploy.training.perceptual import PerceptualLoss
@@ -112,7 +113,7 @@ class _Run:
         rounds: Rounds
         if not recipe.varied:
             rounds = Rounds(*plan)
-        elif recipe.degradation == "worn":
+        elif recipe.degradation in RESTORING_DEGRADATIONS:
             rounds = WornRounds(*plan, self.named.model.planes)
         else:
             rounds = VariedRounds(*plan, self.named.model.planes)
@@ -138,7 +139,8 @@ class _Run:
     def go(self, report: Callable[[Status], None]) -> Status:
         learner = self.learner
         position = self._restore()
-        sources, held_out = load_sources([Path(path) for path in self.settings.data], self.named.model.planes)
+        paths = [Path(path) for path in self.settings.data]
+        sources, held_out = load_sources(paths, self.named.model.planes, learner.recipe.still_sizes)
         self._save(position)
         validation = validation_pair(held_out, learner.recipe.degradation, self.settings.scale)
         validation = as_floats(validation, learner.peers.device)

@@ -11,10 +11,9 @@ from vsr_deploy.models.architectures.restore import Planes
 from vsr_deploy.models.layers import luma_chroma
 from vsr_deploy.training.feature_network import FeatureNetwork, fetch_weights
 
-# Beside `restore`'s pixel loss. More of the first two costs fidelity and invites hatching, which the fourth holds down.
+# Beside `restore`'s pixel loss. More of the first two costs fidelity and invites hatching, which the third holds down.
 FEATURE_WEIGHT = 0.1
 TEXTURE_WEIGHT = 0.03
-FLICKER_WEIGHT = 0.5
 PATTERN_WEIGHT = 2.0
 TEXTURE_WINDOW = 8  # features along a side. Texture has to be of the right kind within it, and needn't line up.
 FEATURE_STRIDE = 8  # pixels between the coarsest features
@@ -76,10 +75,9 @@ class PerceptualLoss:
     def __call__(self, estimate: Planes, truth: Planes) -> Tensor:
         """Each plane is [batch, time, channels, height, width]."""
         error = estimate.luma - truth.luma
-        flicker = error.diff(dim=1).abs().mean()
         # The feature network costs more than the model, so it sees one frame. The last was made from all the others.
         made, true = _off_grid(_last_frame(estimate), _last_frame(truth))
         with torch.autocast(self.device.type, torch.bfloat16, enabled=self.in_bf16, cache_enabled=False):
             layers = zip(self.features(made), self.features(true), strict=True)
             likeness = torch.stack([feature_loss(*layer) for layer in layers]).mean()
-        return likeness + FLICKER_WEIGHT * flicker + PATTERN_WEIGHT * pattern_loss(error)
+        return likeness + PATTERN_WEIGHT * pattern_loss(error)

@@ -32,6 +32,8 @@ LOSSLESS_REDUCTIONS = 0.45, 1  # the range of a still's size in a clip, beside i
 LOSSY_REDUCTIONS = 0.35, 0.67  # reducing by a third or more hides compression noise
 _LUMA = from_rgb(SMPTE170M)[:1].T
 
+Sizes = tuple[float, float]
+
 
 class Framing(NamedTuple):
     favours_texture: bool = True
@@ -94,9 +96,10 @@ class Still:
     path: Path
     planes: Planes
     lossless: bool
+    sizes: Sizes | None = None  # in place of those that suit its format
 
     def clip(self, frames: int, size: int, rng: np.random.Generator, framing: Framing = USUAL_FRAMING) -> np.ndarray:
-        least, most = LOSSLESS_REDUCTIONS if self.lossless else LOSSY_REDUCTIONS
+        least, most = self.sizes or (LOSSLESS_REDUCTIONS if self.lossless else LOSSY_REDUCTIONS)
         reduction = rng.uniform(least, most)
         return animate(_picture(self.path, self.planes), reduction, frames, size + 2 * framing.context, rng)
 
@@ -156,12 +159,12 @@ def _excerpts(path: Path, planes: Planes, most: int) -> list[Excerpt]:
     return excerpts
 
 
-def _sources(footage: Footage, planes: Planes, excerpts: int) -> Sequence[Source]:
+def _sources(footage: Footage, planes: Planes, excerpts: int, still_sizes: Sizes | None) -> Sequence[Source]:
     if footage.kind == "video":
         return _excerpts(footage.path, planes, excerpts)
     if footage.kind == "frames":
         return [FrameFolder(footage.files, planes)]
-    return [Still(footage.path, planes, is_lossless(footage.path))]
+    return [Still(footage.path, planes, is_lossless(footage.path), still_sizes)]
 
 
 def _all_but_the_last_fifth(frames: int) -> int:
@@ -188,7 +191,7 @@ def _name_digest(footage: Footage) -> bytes:
     return hashlib.sha256(footage.path.name.encode(errors="replace")).digest()
 
 
-def load_sources(paths: Sequence[Path], planes: Planes) -> Split:
+def load_sources(paths: Sequence[Path], planes: Planes, still_sizes: Sizes | None = None) -> Split:
     """The split goes by name, so every seed and model gets the same one."""
     _picture.cache_clear()  # an earlier run in this process may have had other files at the same paths
     by_place = {footage.path.resolve(): footage for path in paths for footage in training_footage(path)}
@@ -198,7 +201,7 @@ def load_sources(paths: Sequence[Path], planes: Planes) -> Split:
         return _split_one(found[0], planes)
     videos = sum(footage.kind == "video" for footage in found)
     excerpts = max(MIN_EXCERPTS, EXCERPTS_IN_ALL // max(videos, 1))
-    loaded = [_sources(footage, planes, excerpts) for footage in found]
+    loaded = [_sources(footage, planes, excerpts, still_sizes) for footage in found]
     held_out = max(1, round(HELD_OUT_SHARE * len(found)))
     logger.info(
         "training on %d videos, frame folders and stills; %d more are held out", len(found) - held_out, held_out

@@ -7,7 +7,7 @@ import numpy as np
 
 from vsr_deploy.bundle import Planes
 from vsr_deploy.quality.degradations import resize, to_8_bits
-from vsr_deploy.training.drawing import FlatArt, Lines, Screen, with_subtitles
+from vsr_deploy.training.drawing import ColourBars, FlatArt, Lines, Screen, with_subtitles
 from vsr_deploy.training.sources import Source
 
 # The shares of shots.
@@ -20,12 +20,13 @@ CUT_SHARE = 0.05
 FADE_SHARE = 0.06
 DIM_SHARE = 0.08
 SUBTITLED_SHARE = 0.06
-MORE_DRAWN_SHARE = 0.16
-RECOLOURED_SHARE = 0.4
+MORE_DRAWN_SHARE = 0.15
+RECOLOURED_SHARE = 0.3
 GREY_SHARE = 0.06
 BARRED_SHARE = 0.04
 NEARLY_BLACK_SHARE = 0.025
-DEFOCUSED_SHARE = 0.07
+DEFOCUSED_SHARE = 0.05
+CARTOON_SHARES = 0.74, 0.18, 0.08  # cel art, the footage by itself, and lines, bars and text
 
 CUTS = 3  # in a clip that has any
 MOST_SPEED = 5  # times the source's own
@@ -33,6 +34,12 @@ LEAST_DEFOCUS = 32  # pixels: the finest detail that a defocused clip keeps
 MOST_SATURATION = 2.2  # times the source's own
 
 Shot = Callable[[Sequence[Source], Planes, int, int, np.random.Generator], np.ndarray]
+
+
+def _plain_shot(
+    sources: Sequence[Source], planes: Planes, frames: int, size: int, rng: np.random.Generator
+) -> np.ndarray:
+    return sources[int(rng.integers(len(sources)))].clip(frames, size, rng)
 
 
 def _shot(sources: Sequence[Source], planes: Planes, frames: int, size: int, rng: np.random.Generator) -> np.ndarray:
@@ -104,22 +111,41 @@ def defocused(clip: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def restoring_clip(
-    sources: Sequence[Source], planes: Planes, frames: int, size: int, rng: np.random.Generator
+    sources: Sequence[Source], scale: int, frames: int, size: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """A varied clip with more drawings, which teach clean edges, and with what old video has: grey, and black bars."""
+    """A varied RGB clip with more drawings, which teach clean edges."""
+    from vsr_deploy.training.cel_art import CelArt
+
     if rng.random() < MORE_DRAWN_SHARE:
-        sources = FlatArt(planes), Lines(planes)
-    clip = varied_clip(sources, planes, frames, size, rng, _smeared_or_usual_shot)
+        drawn: tuple[Source, ...] = CelArt(sources, scale), Lines("rgb"), ColourBars()
+        clip = varied_clip(drawn, "rgb", frames, size, rng, _plain_shot)
+    else:
+        clip = varied_clip(sources, "rgb", frames, size, rng, _smeared_or_usual_shot)
+    return _aged(clip, rng)
+
+
+def cartoon_clip(sources: Sequence[Source], scale: int, frames: int, size: int, rng: np.random.Generator) -> np.ndarray:
+    """Mostly cel art. The footage stands for painted backgrounds, under the cels and by itself."""
+    from vsr_deploy.training.cel_art import CelArt
+
+    kinds: list[Sequence[Source]] = [[CelArt(sources, scale)], sources, [Lines("rgb"), ColourBars(), Screen("rgb")]]
+    clip = varied_clip(kinds[rng.choice(len(kinds), p=CARTOON_SHARES)], "rgb", frames, size, rng, _plain_shot)
+    if rng.random() < SUBTITLED_SHARE:  # twice as many as other video has
+        clip = with_subtitles(clip, rng)
+    return _aged(clip, rng)
+
+
+def _aged(clip: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Some clips get what old video has and the footage lacks, such as no colour, or black bars."""
+    size = clip.shape[1]
     if rng.random() < DEFOCUSED_SHARE:
         clip = defocused(clip, rng)
     if rng.random() < NEARLY_BLACK_SHARE:
         clip = to_8_bits(clip * np.float32(rng.uniform(0.01, 0.1)))
-    if planes == "rgb" and rng.random() < RECOLOURED_SHARE:
+    if rng.random() < RECOLOURED_SHARE:
         clip = recoloured(clip, rng)
     if rng.random() < GREY_SHARE:
-        plane_count = clip.shape[-1]
-        green = clip[..., [plane_count // 2]]
-        clip = green.repeat(plane_count, -1)
+        clip = clip[..., [1, 1, 1]]
     if rng.random() < BARRED_SHARE:
         bar_height = rng.integers(size // 4, 3 * size // 4)
         clip = clip.copy()

@@ -1,4 +1,4 @@
-"""What age does to video, drawn at random for each clip: blur, smeared colour, halos, noise and two compressions.
+"""The degradations of old video, drawn at random for each clip: blur, analogue faults, noise and two compressions.
 
 Clips are [time, height, width, channels]. Lengths are in pixels of the small clip, and levels are 8-bit.
 """
@@ -9,19 +9,31 @@ import cv2
 import numpy as np
 
 from vsr_deploy.quality.degradations import resize, to_8_bits
+from vsr_deploy.training import analogue
 from vsr_deploy.video.compression import Codec, compress
 
-CLEAN_SHARE = 0.1  # of clips that are only reduced, so that the model learns to leave good video alone
-SHARP_SHARE = 0.12  # of clips whose only wear is H.264, so that it doesn't take every fine detail for ringing
-ENLARGED_SHARE = 0.12  # of clips that were worn at a smaller size, and enlarged before they were compressed again
-MOTION_JPEG_SHARE = 0.08  # of clips whose every frame was a JPEG, as early cameras' were. Their blocks can be coarse.
-MOST_BLUR = 1.3  # σ
-MOST_SMEAR = 7.5  # σ of chroma, across. VHS keeps about a seventh as much of its detail as of luma's.
-MOST_LUMA_CLUMP = 0.8  # σ of noise
-MOST_CHROMA_CLUMP = 1.3
-BLUR_OF_FULL_HALOS = 0.8  # σ
-LEAST_SEVERITY = 0.6  # of a clip that is worn at all
-LUMA, CHROMA = slice(0, 1), slice(1, 3)
+MOST_BLUR = {4: 1.3, 2: 1.7}  # σ at each scale. A tape that was captured at a DVD's size is very soft.
+LEAST_SEVERITY = 0.6  # of a clip that is degraded at all
+MACROBLOCK = 16
+
+
+class Shares(NamedTuple):
+    """The shares of clips that get each kind of degradation."""
+
+    clean: float  # only reduced, so that the model learns to leave good video alone
+    sharp: float  # only H.264, so that it doesn't take every fine detail for ringing
+    coarse: float  # of the others: compressed until the blocks are plain to see
+    tape: float
+    halos: float
+    composite: float
+    combing: float
+
+
+LIVE_ACTION = Shares(clean=0.08, sharp=0.1, coarse=0.22, tape=0.14, halos=0.3, composite=0.06, combing=0.04)
+ANIMATION = Shares(clean=0.05, sharp=0.08, coarse=0.3, tape=0.08, halos=0.4, composite=0.2, combing=0.15)
+RESIZED_SHARE = 0.25  # of clips that were degraded at another size, and resized before they were compressed again
+MOTION_JPEG_SHARE = 0.08  # of clips whose every frame was a JPEG, as early cameras' were
+LOSSLESS_CAPTURE_SHARE = 0.35  # of tapes
 
 
 class Worn(NamedTuple):
@@ -29,50 +41,41 @@ class Worn(NamedTuple):
     severity: float  # 0 for a clean reduction, and 1 from the blur at which fine texture is lost for good
 
 
-def blurred(clip: np.ndarray, across: float, down: float) -> np.ndarray:
-    """A Gaussian blur of float32 frames, with a σ for each direction."""
-    return np.stack([cv2.GaussianBlur(frame, (0, 0), across, sigmaY=down) for frame in clip]).reshape(clip.shape)
-
-
 def _converted(clip: np.ndarray, code: int) -> np.ndarray:
     return np.stack([cv2.cvtColor(frame, code) for frame in clip])
 
 
-def _reduced(clip: np.ndarray, height: int, width: int, blur: float, rng: np.random.Generator) -> np.ndarray:
+def _reduced(clip: np.ndarray, height: int, width: int, rng: np.random.Generator) -> np.ndarray:
     """A sharp kernel leaves ringing, and the area kernel leaves steps."""
-    kernel = str(rng.choice(["area", "bicubic", "lanczos"], p=[0.4, 0.45, 0.15]))
-    small = resize(clip, height, width, kernel).astype(np.float32)
-    down = blur * rng.uniform(0.35, 1) if rng.random() < 0.35 else blur  # tape is softer across than down
-    return blurred(small, blur, down)
+    return resize(clip, height, width, str(rng.choice(["area", "bicubic", "lanczos"], p=[0.3, 0.5, 0.2])))
 
 
-def _noise(shape: tuple[int, ...], most_clump: float, rng: np.random.Generator) -> np.ndarray:
-    """Grain of unit strength, from single pixels to clumps."""
-    clump = rng.uniform(0.2, most_clump)
-    noise = blurred(rng.standard_normal(shape, np.float32), clump * rng.uniform(1, 1.4), clump)
-    return noise / noise.std()
-
-
-def _analogue(rgb: np.ndarray, blur: float, rng: np.random.Generator) -> np.ndarray:
-    """What a camera and a tape add."""
-    clip = _converted(to_8_bits(rgb), cv2.COLOR_RGB2YCrCb).astype(np.float32)
-    if rng.random() < 0.4:
-        smear = rng.uniform(1, MOST_SMEAR)
-        clip[..., CHROMA] = blurred(clip[..., CHROMA], smear, smear / 3)
-    if rng.random() < 0.3:
-        reach = rng.uniform(0.7, 1.8)
-        halo = clip[..., LUMA] - blurred(clip[..., LUMA], reach, reach * rng.uniform(0.4, 1))
-        # Sharpening makes up for blur. Undoing it where there was none would teach the model to dull crisp video.
-        clip[..., LUMA] += rng.uniform(0.2, 1) * min(blur / BLUR_OF_FULL_HALOS, 1) ** 2 * halo
-    if rng.random() < 0.55:
-        level = rng.uniform(1, 7)
-        clip[..., LUMA] += level * _noise(clip[..., LUMA].shape, MOST_LUMA_CLUMP, rng)
-        clip[..., CHROMA] += level * rng.uniform(0, 1.5) * _noise(clip[..., CHROMA].shape, MOST_CHROMA_CLUMP, rng)
+def _recorded(rgb: np.ndarray, blur: float, is_tape: bool, shares: Shares, rng: np.random.Generator) -> np.ndarray:
+    """All that happens to a picture before it is compressed."""
+    clip = _converted(rgb, cv2.COLOR_RGB2YCrCb).astype(np.float32)
+    is_softer_across = is_tape or rng.random() < 0.3
+    clip = analogue.blurred(clip, blur, blur * rng.uniform(0.35, 1) if is_softer_across else blur)
+    if rng.random() < shares.composite:
+        analogue.add_composite_crosstalk(clip, rng)
+    if rng.random() < (0.7 if is_tape else 0.27):
+        analogue.smear_colour(clip, rng)
+    if rng.random() < shares.halos:
+        analogue.add_halos(clip, blur, rng)
+    if rng.random() < shares.combing:
+        analogue.add_combing(clip, rng)
+    if is_tape:
+        analogue.add_tape_noise(clip, rng.uniform(3, 18), rng)
+    elif rng.random() < 0.5:
+        analogue.add_grain(clip, 1 + 10 * rng.random() ** 1.7, rng)
     return _converted(to_8_bits(clip), cv2.COLOR_YCrCb2RGB)
 
 
-def _compressed(clip: np.ndarray, codec: Codec, strength: int) -> np.ndarray:
-    return np.stack(list(compress(clip, codec, strength)))
+def _compressed(clip: np.ndarray, codec: Codec, strengths: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
+    """The codec's blocks may lie at any offset, as they do after a crop."""
+    top, left = rng.integers(MACROBLOCK, size=2)
+    padded = np.pad(clip, ((0, 0), (top, 0), (left, 0), (0, 0)), mode="reflect")
+    strength = int(rng.integers(*strengths, endpoint=True))
+    return np.stack(list(compress(padded, codec, strength)))[:, top:, left:]
 
 
 def _as_motion_jpeg(clip: np.ndarray, quality: int) -> np.ndarray:
@@ -83,38 +86,44 @@ def _as_motion_jpeg(clip: np.ndarray, quality: int) -> np.ndarray:
     return np.ascontiguousarray(np.array(frames)[..., ::-1])
 
 
-def _clean(clip: np.ndarray, height: int, width: int, rng: np.random.Generator) -> np.ndarray:
-    small = resize(clip, height, width, str(rng.choice(["bicubic", "lanczos", "area"], p=[0.6, 0.2, 0.2])))
-    return _compressed(small, "h264", int(rng.integers(4, 18))) if rng.random() < 0.7 else small
-
-
-def _sharp(clip: np.ndarray, height: int, width: int, rng: np.random.Generator) -> np.ndarray:
-    small = resize(clip, height, width, str(rng.choice(["bicubic", "lanczos", "area"])))
-    return _compressed(small, "h264", int(rng.integers(18, 27)))
-
-
-def wear(clip: np.ndarray, scale: int, rng: np.random.Generator) -> Worn:
-    """Reduce an 8-bit RGB clip, and wear it."""
-    height, width = clip.shape[1] // scale, clip.shape[2] // scale
-    kind = rng.random()
-    if kind < CLEAN_SHARE:
-        return Worn(_clean(clip, height, width, rng), severity=0)
-    if kind < CLEAN_SHARE + SHARP_SHARE:
-        return Worn(_sharp(clip, height, width, rng), severity=LEAST_SEVERITY)
-
-    was_enlarged = rng.random() < ENLARGED_SHARE
-    first_size = rng.uniform(0.55, 0.9) if was_enlarged else 1
-    blur = rng.uniform(0.08, MOST_BLUR * first_size**2)
-    small = _reduced(clip, round(height * first_size), round(width * first_size), blur, rng)
-    small = _analogue(small, blur, rng)
-
+def _delivered(clip: np.ndarray, height: int, width: int, is_coarse: bool, rng: np.random.Generator) -> np.ndarray:
+    """Up to three generations of compression, with the resize to the final size before the last."""
     if rng.random() < MOTION_JPEG_SHARE:
-        small = _as_motion_jpeg(small, quality=round(6 * 10 ** rng.random()))
+        clip = _as_motion_jpeg(clip, quality=round(8 * 9 ** rng.random()))
     has_old_codec = rng.random() < 0.55
     if has_old_codec:
-        small = _compressed(small, "mpeg2" if rng.random() < 0.5 else "mpeg4", int(rng.integers(2, 10)))
-    if was_enlarged:
-        small = resize(small, height, width, "bicubic")
-    if not has_old_codec or rng.random() < 0.4:
-        small = _compressed(small, "h264", int(rng.integers(14, 31)))
+        codec: Codec = "mpeg2" if rng.random() < 0.5 else "mpeg4"
+        clip = _compressed(clip, codec, (7, 18) if is_coarse else (2, 8), rng)
+    elif clip.shape[1] != height:
+        clip = _compressed(clip, "h264", (24, 34) if is_coarse else (16, 28), rng)
+    clip = resize(np.ascontiguousarray(clip), height, width)
+    if not has_old_codec or rng.random() < 0.45:
+        clip = _compressed(clip, "h264", (25, 35) if is_coarse else (14, 28), rng)
+    return clip
+
+
+def wear(clip: np.ndarray, scale: int, rng: np.random.Generator, shares: Shares = LIVE_ACTION) -> Worn:
+    """Reduce an 8-bit RGB clip, and degrade it."""
+    height, width = clip.shape[1] // scale, clip.shape[2] // scale
+    kind = rng.random()
+    if kind < shares.clean:
+        small = _reduced(clip, height, width, rng)
+        if rng.random() < 0.75:
+            small = _compressed(small, "h264", (1, 16), rng)
+        return Worn(small, severity=0)
+    if kind < shares.clean + shares.sharp:
+        return Worn(_compressed(_reduced(clip, height, width, rng), "h264", (17, 27), rng), LEAST_SEVERITY)
+
+    first_size = rng.uniform(0.55, 1.3) if rng.random() < RESIZED_SHARE else 1
+    is_coarse = rng.random() < shares.coarse
+    # All of the worst at once would leave nothing to learn from.
+    most_blur = MOST_BLUR[scale] * min(first_size, 1) ** 2 * (0.6 if is_coarse else 1)
+    blur = 0.1 + most_blur * rng.random() ** 1.3
+    is_tape = rng.random() < shares.tape
+    small = _reduced(clip, round(height * first_size), round(width * first_size), rng)
+    small = _recorded(small, blur, is_tape, shares, rng)
+    if is_tape and rng.random() < LOSSLESS_CAPTURE_SHARE:
+        small = resize(small, height, width)
+    else:
+        small = _delivered(small, height, width, is_coarse, rng)
     return Worn(small, severity=min(LEAST_SEVERITY + blur / first_size, 1))

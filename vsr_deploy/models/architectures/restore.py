@@ -9,7 +9,7 @@ from functools import partial
 from typing import ClassVar, NamedTuple
 
 import torch
-from msgspec import Struct
+from msgspec import Struct, structs
 from torch import Tensor, nn
 from torch.nn import functional as F
 
@@ -27,14 +27,17 @@ LEAK = 0.1  # the slope of the leaky ReLUs
 CELL_CONTEXT = 6  # planes: two of phase, one of doubt, two of chroma, and the brightness of the surroundings
 DETAIL_GAIN = 8  # of luma over that of its surroundings. Shown plainly, faint noise would be lost beside the mean.
 CHROMA_GAIN = 4  # brings chroma, which is mostly within ±0.1, near the size of the other inputs
-LUMA_WEIGHT = 0.014  # in the loss. These three set its size beside the terms of training/perceptual.py.
+LUMA_WEIGHT = 0.014  # in the loss. These four set its size beside the terms of training/perceptual.py.
 CHROMA_WEIGHT = 0.012
 BLEEDING_WEIGHT = 1.0
+FLICKER_WEIGHT = 0.5
 LOSS_WINDOW = 16  # pixels along a side
 LEAST_LOSS_ERROR = 1 / 255  # is added to a window's error, so that a flat one can't outweigh the others
 ERROR_FLOOR = (1 / 255) ** 2  # a squared error below this is rounding, and speaks for neither flow nor stillness
 ERROR_WINDOW = {1: 5, 2: 3}  # cells along a side, for each number of frame pixels along a cell's: about 5 pixels
 DISTRUST = 3  # the flow is whole where standing still is no better, and gone where that has 1/3 less error
+# A still's size in a training clip. Reduced further, most of its detail would be lost for good, and teach only hedging.
+STILL_SIZES = {4: (0.5, 1.0), 2: (0.4, 0.95)}
 
 
 class Config(Struct, frozen=True):
@@ -169,7 +172,11 @@ class Planes(NamedTuple):
 
 
 class Restore(VideoModel):
-    presets: ClassVar[dict[str, Struct]] = {"restore": Config()}
+    presets: ClassVar[dict[str, Struct]] = {
+        "restore": Config(),
+        "large": Config(channels=64, coarse_channels=128, coarse_blocks=6),
+    }
+    degradation: ClassVar[str] = "worn"
     config: Config
 
     def __init__(self, config: Config, scale: int) -> None:
@@ -241,7 +248,7 @@ class Restore(VideoModel):
             batch=6,
             frames=3,
             patch=40 * self.stride,
-            degradation="worn",
+            degradation=self.degradation,
             optimizer="muon",
             rate=0.006,
             carried_steps=6,
@@ -249,18 +256,22 @@ class Restore(VideoModel):
             varied=True,
             showings=7,
             inverts=False,
+            augmentation="flips",
+            still_sizes=STILL_SIZES[self.scale],
         )
 
     @torch.no_grad()
     def start_from(self, other: VideoModel) -> bool:
-        """Take the other scale's weights. Its inputs for a cell's frame pixels are shared out among this scale's."""
-        if not isinstance(other, Restore) or other.config != self.config:
+        """Take the weights of the other scale, of `restore` or `cartoon`, or of a smaller preset."""
+        if not isinstance(other, Restore):
+            return False
+        sizes = zip(structs.astuple(self.config), structs.astuple(other.config), strict=True)
+        if any(own < others for own, others in sizes):
             return False
         tensors = other.state_dict()
-        cell, frame, rest = tensors["step.entry.weight"].split([2 * PLANES, 2 * other.stride**2, CELL_CONTEXT], 1)
-        frame = frame.unflatten(1, (2, -1)).sum(2).repeat_interleave(self.stride**2, 1) / self.stride**2
-        tensors["step.entry.weight"] = torch.cat([cell, frame, rest], 1)
-        self.load_state_dict(tensors)
+        if other.scale != self.scale:
+            tensors["step.entry.weight"] = _entry_for_stride(tensors["step.entry.weight"], other.stride, self.stride)
+        _grow(self, tensors)
         return True
 
     def state_shapes(self) -> dict[str, TensorSpec]:
@@ -279,6 +290,34 @@ class Restore(VideoModel):
             Stage("colour", colour_inputs, ("colour", "lines")): self.colouring,
             Stage("paint", (Input("estimate"), Input("lines")), (OUT,), full_precision=True): self._paint,
         }
+
+
+class Cartoon(Restore):
+    """The same network, trained on cel animation."""
+
+    presets: ClassVar[dict[str, Struct]] = {"cartoon": Config()}
+    degradation: ClassVar[str] = "cartoon"
+
+
+def _entry_for_stride(weight: Tensor, old_stride: int, stride: int) -> Tensor:
+    """The first layer's inputs for a cell's frame pixels are shared out among those of the other scale."""
+    cell, frame, rest = weight.split([2 * PLANES, 2 * old_stride**2, CELL_CONTEXT], 1)
+    frame = frame.unflatten(1, (2, -1)).sum(2).repeat_interleave(stride**2, 1) / stride**2
+    return torch.cat([cell, frame, rest], 1)
+
+
+def _grow(model: Restore, smaller: dict[str, Tensor]) -> None:
+    """Make `model` give what a smaller one gave. Its further channels and blocks stay random, and have no effect yet."""
+    for name, tensor in model.state_dict().items():
+        if name not in smaller:
+            if ".conv2." in name:  # the last layer of a new residual block
+                tensor.zero_()
+            continue
+        old = smaller[name]
+        if name.endswith("up.weight"):  # a transposed convolution has its inputs first
+            tensor, old = tensor.transpose(0, 1), old.transpose(0, 1)
+        tensor[: len(old)] = 0  # the old outputs read none of the new inputs
+        tensor[tuple(map(slice, old.shape))] = old
 
 
 def _as_clips(frames: Tensor, batch: int) -> Tensor:
@@ -302,4 +341,5 @@ def pixel_loss(estimate: Planes, truth: Planes) -> Tensor:
     luma_loss = _log_error(estimate.luma, truth.luma)
     chroma_loss = _log_error(estimate.chroma, truth.chroma)
     bleeding = _rms_error(estimate.chroma, truth.chroma)
-    return LUMA_WEIGHT * luma_loss + CHROMA_WEIGHT * chroma_loss + BLEEDING_WEIGHT * bleeding
+    flicker = (estimate.luma - truth.luma).diff(dim=1).abs().mean()
+    return LUMA_WEIGHT * luma_loss + FLICKER_WEIGHT * flicker + CHROMA_WEIGHT * chroma_loss + BLEEDING_WEIGHT * bleeding
