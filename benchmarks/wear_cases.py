@@ -9,8 +9,8 @@ import cv2
 import numpy as np
 
 from vsr_deploy.quality.degradations import resize, to_8_bits
+from vsr_deploy.training.analogue import blurred
 from vsr_deploy.training.drawing import FlatArt, Lines, Screen
-from vsr_deploy.training.wear import blurred
 from vsr_deploy.video.analysis.wear import NO_WEAR, RUN_FRAMES
 from vsr_deploy.video.compression import compress
 from vsr_deploy.video.input.footage import find_footage

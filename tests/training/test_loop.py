@@ -1,10 +1,14 @@
+import json
+import os
+import subprocess
+import sys
 from dataclasses import replace
 from pathlib import Path
 
 import pytest
 import torch
 
-from tests.support import cli_json, ffmpeg, refusal
+from tests.support import cli, cli_json, ffmpeg, refusal
 from vsr_deploy.models.architectures.recurrent_luma import RecurrentLuma
 from vsr_deploy.models.checkpoint import load_weights
 from vsr_deploy.training import batches, loop
@@ -107,3 +111,31 @@ def test_a_run_can_start_from_a_shipped_model_by_its_name(scale):
     cli_json(*TRAIN, "--weights", "fast", "--scale", scale, "--steps", 1, "--output", "run")
     torch.testing.assert_close(weights("run"), weights(shipped()["fast"][scale]), atol=1e-3, rtol=0)
     assert "--weights fast " in load_weights(Path("run/weights.safetensors")).provenance.commands[-1]
+
+
+def test_fine_tuning_is_gentle_by_default_and_warns_when_it_does_harm():
+    tune = *TRAIN, "--weights", "fast", "--steps", 6
+    gentle = cli(*tune, "--output", "gentle", "--json")
+    rough = cli(*tune, "--output", "rough", "--json", "--rate", 1)
+    before, after = (json.loads(rough.stdout)[field] for field in ("first_validation_psnr", "validation_psnr"))
+    assert before == json.loads(gentle.stdout)["first_validation_psnr"] > after
+    assert f"fell from {before:.2f} to {after:.2f} dB" in " ".join(rough.stderr.split())
+
+    cli_json(*tune, "--output", "as-new", "--rate", 0.01)
+    start = weights(shipped()["fast"][4])
+    assert (weights("gentle") - start).norm() < (weights("as-new") - start).norm() / 10
+
+
+def test_a_run_from_random_weights_has_no_figure_to_fall_from():
+    assert cli_json(*TRAIN, "--steps", 1, "--output", "run")["first_validation_psnr"] is None
+
+
+def test_pytorchs_threads_are_told_not_to_spin_before_it_is_imported():
+    script = (
+        "import os, sys; from vsr_deploy.cli import main, train; "
+        "train.require_extra = lambda *_: sys.exit(print('torch' in sys.modules, os.environ['OMP_WAIT_POLICY'])); "
+        "main()"
+    )
+    environment = {name: value for name, value in os.environ.items() if name != "OMP_WAIT_POLICY"}
+    command = sys.executable, "-c", script, *TRAIN, "--output", "run"
+    assert subprocess.check_output(command, env=environment, text=True).split() == ["False", "PASSIVE"]

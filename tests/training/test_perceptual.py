@@ -15,34 +15,12 @@ from safetensors.torch import load_file, save_file
 from torch.nn import functional as F
 
 from tests.support import ffmpeg, refusal
+from tests.training.tiny import RESNET_BLOCKS
 from vsr_deploy.models.architectures.restore import Restore
 from vsr_deploy.training import batches, loop
+from vsr_deploy.training.discriminator import Discriminator
 from vsr_deploy.training.feature_network import FILE_VARIABLE, REPOSITORY, FeatureNetwork
 from vsr_deploy.training.perceptual import feature_loss, pattern_loss
-
-BLOCKS = {"layer1.0": (64, 64), "layer1.1": (64, 64), "layer2.0": (64, 128), "layer2.1": (128, 128)}
-
-
-@pytest.fixture
-def resnet_file(monkeypatch):
-    torch.manual_seed(0)
-    tensors = {}
-
-    def add(convolution, norm, inputs, outputs, side):
-        tensors[f"{convolution}.weight"] = torch.randn(outputs, inputs, side, side) / side / inputs**0.5
-        for name in "weight", "running_var":
-            tensors[f"{norm}.{name}"] = 0.5 + torch.rand(outputs)
-        for name in "bias", "running_mean":
-            tensors[f"{norm}.{name}"] = 0.1 * torch.randn(outputs)
-
-    add("conv1", "bn1", 3, 64, 7)
-    add("layer2.0.downsample.0", "layer2.0.downsample.1", 64, 128, 1)
-    for block, (inputs, outputs) in BLOCKS.items():
-        add(f"{block}.conv1", f"{block}.bn1", inputs, outputs, 3)
-        add(f"{block}.conv2", f"{block}.bn2", outputs, outputs, 3)
-    save_file(tensors, "resnet.safetensors")
-    monkeypatch.setenv(FILE_VARIABLE, "resnet.safetensors")
-    return Path("resnet.safetensors")
 
 
 def plain_resnet(tensors, rgb):
@@ -57,7 +35,7 @@ def plain_resnet(tensors, rgb):
     mean, deviation = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])[..., None, None]
     features = F.max_pool2d(layer((rgb - mean) / deviation, "conv1", "bn1", 2).relu(), 3, 2, 1)
     kept = [features]
-    for block, (inputs, outputs) in BLOCKS.items():
+    for block, (inputs, outputs) in RESNET_BLOCKS.items():
         stride = outputs // inputs
         skip = features if stride == 1 else layer(features, f"{block}.downsample.0", f"{block}.downsample.1", stride)
         inner = layer(features, f"{block}.conv1", f"{block}.bn1", stride).relu()
@@ -104,13 +82,14 @@ def tiny_run(monkeypatch):
         ffmpeg("-f", "lavfi", "-i", "testsrc=size=200x160", "-frames", 1, f"data/{name}.png")
 
 
-def test_a_stopped_run_resumes_to_the_same_weights(resnet_file, tiny_run, monkeypatch):
+@pytest.mark.parametrize("losses", [{"loss": "perceptual"}, {"adversarial": 0.5}], ids=str)
+def test_a_stopped_run_resumes_to_the_same_weights(losses, resnet_file, tiny_run, monkeypatch):
     def stop_late(status):
         if status.steps == 3:
             raise KeyboardInterrupt
 
-    def train(output, loss="perceptual", **options):
-        status = loop.train("restore", [Path("data")], Path(output), loss=loss, steps=4, precision="fp32", **options)
+    def train(output, losses=losses, **options):
+        status = loop.train("restore", [Path("data")], Path(output), steps=4, precision="fp32", **losses, **options)
         return load_file(status.weights)["step.head.weight"]
 
     monkeypatch.setattr(loop, "CHECKPOINT_SECONDS", 0)
@@ -118,7 +97,7 @@ def test_a_stopped_run_resumes_to_the_same_weights(resnet_file, tiny_run, monkey
     with pytest.raises(KeyboardInterrupt):
         train("stopped", report=stop_late)
     assert torch.equal(train("stopped"), whole)
-    assert not torch.equal(train("pixels", loss="pixel"), whole)
+    assert not torch.equal(train("pixels", losses={}), whole)
 
 
 def test_a_wrong_feature_file_and_a_wrong_model_are_refused(monkeypatch):
@@ -127,6 +106,26 @@ def test_a_wrong_feature_file_and_a_wrong_model_are_refused(monkeypatch):
     command = "train", "--data", ".", "--output", "run", "--loss", "perceptual"
     assert f"is not {REPOSITORY}" in refusal(*command, "--model", "restore")
     assert "only restore" in refusal(*command, "--model", "fast", exit_code=2)
+    assert "--adversarial" in refusal(*command[:5], "--adversarial", 0.01, "--model", "fast", exit_code=2)
+
+
+def test_each_adversarial_loss_teaches_its_own_network_alone():
+    torch.manual_seed(0)
+    discriminator = Discriminator(width=4)
+    optimizer = torch.optim.Adam(discriminator.parameters(), 0.01)
+    true = torch.rand(4, 2, 16, 16)
+    made = F.avg_pool2d(true, 3, stride=1, padding=1).requires_grad_()
+    for _ in range(15):
+        optimizer.zero_grad()
+        model_loss, own_loss = discriminator.losses(made, true, made[:, 1:].detach())
+        own_loss.backward()
+        optimizer.step()
+    assert own_loss < 0.3 < 1 < model_loss  # it tells blurred from sharp, and chance would give 1.39 and 0.69
+    assert made.grad is None
+    optimizer.zero_grad()
+    discriminator.losses(made, true, made[:, 1:].detach())[0].backward()
+    assert made.grad.any()
+    assert all(weight.grad is None for weight in discriminator.parameters())
 
 
 @pytest.mark.slow

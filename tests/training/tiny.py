@@ -8,6 +8,7 @@ from vsr_deploy.models.checkpoint import load_weights
 
 TINY = "--data", "data", "--batch", 2, "--patch", 8
 SMALL_RUN = {"data": [Path("data")], "batch": 1, "patch": 8}
+RESNET_BLOCKS = {"layer1.0": (64, 64), "layer1.1": (64, 64), "layer2.0": (64, 128), "layer2.1": (128, 128)}
 
 
 def stored(folder):

@@ -30,8 +30,8 @@ from vsr_deploy.runtime.model_names import canonical_name
 @click.option("--scale", type=int, help="4 (the default) or 2.")
 @click.option(
     "--degradation",
-    metavar="bi|bd|h264|mixed|worn",
-    shell_complete=completing(("bi", "bd", "h264", "mixed", "worn")),
+    metavar="bi|bd|h264|mixed|worn|cartoon",
+    shell_complete=completing(("bi", "bd", "h264", "mixed", "worn", "cartoon")),
     help="How inputs are made. Default: the preset's own.",
 )
 @click.option("--weights", type=PATH, metavar="FILE|NAME", help="Start from this weight file, or a shipped model.")
@@ -54,10 +54,18 @@ from vsr_deploy.runtime.model_names import canonical_name
     "--loss",
     metavar="pixel|perceptual",
     shell_complete=completing(("pixel", "perceptual")),
-    help="For restore. Perceptual is sharper, and fetches ResNet-18 from Hugging Face once. Default: pixel.",
+    help="For restore and cartoon. Perceptual is sharper, and fetches ResNet-18 once. Default: pixel.",
 )
 @click.option(
-    "--rate", type=click.FloatRange(0, 1, min_open=True), help="The learning rate. Default: the preset's own."
+    "--adversarial",
+    type=click.FloatRange(0, 1, min_open=True),
+    metavar="WEIGHT",
+    help="For restore and cartoon: add a discriminator's loss with this weight, such as 0.01.",
+)
+@click.option(
+    "--rate",
+    type=click.FloatRange(0, 1, min_open=True),
+    help="The learning rate. Default: the preset's own, which is lower for fine-tuning.",
 )
 @click.option(
     "--precision",
@@ -77,6 +85,9 @@ def train(console: Console, model: str, data: tuple[Path, ...], more_data: tuple
       vsr-deploy train --model fast --data videos/ photos/ --minutes 15 --output runs/mine
       torchrun --nproc-per-node 4 -m vsr_deploy train --model pgmh --preset paper --data vimeo/ --output runs/pgmh
     """
+    # PyTorch's threads spin while they wait for each other. Where another program has one of their cores, each of a
+    # step's thousands of operators then costs a time slice. OpenMP reads this once, as PyTorch is imported.
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     require_extra("torch", "training", "torch", "safetensors")
     from vsr_deploy.training import loop
 
@@ -84,7 +95,10 @@ def train(console: Console, model: str, data: tuple[Path, ...], more_data: tuple
         console = Console(quiet=True, as_json=False)
 
     def describe(status: loop.Status) -> str:
-        return f"step {status.steps}, validation {status.validation_psnr:.2f} dB (bicubic {status.bicubic_psnr:.2f})"
+        baselines = f"bicubic {status.bicubic_psnr:.2f}"
+        if status.first_validation_psnr is not None:
+            baselines = f"{status.first_validation_psnr:.2f} at the start, {baselines}"
+        return f"step {status.steps}, validation {status.validation_psnr:.2f} dB ({baselines})"
 
     with console.progress("Training") as show:
         status = loop.train(
@@ -94,4 +108,13 @@ def train(console: Console, model: str, data: tuple[Path, ...], more_data: tuple
             **options,
         )
     console.say(f"Wrote {status.weights}: {describe(status)}")
+    _warn_if_worse(console, status.first_validation_psnr, status.validation_psnr)
     console.result(asdict(status))
+
+
+def _warn_if_worse(console: Console, before: float | None, after: float) -> None:
+    if before is not None and round(after, 2) < round(before, 2):
+        console.warn(
+            f"the validation PSNR fell from {before:.2f} to {after:.2f} dB, so the weights that the run started from "
+            "may be better: compare the two by eye, or train with more data or a lower --rate"
+        )

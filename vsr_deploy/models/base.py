@@ -20,6 +20,8 @@ PLANE_COUNTS: dict[Planes, int] = {"y": 1, "rgb": 3}
 
 Schedule = Callable[[int, float], float]  # from the step and the share of the run that is done, to a factor of the rate
 WARM_UP_STEPS = 50
+# Muon's steps are as long for a trained model as for a new one. At the full rate they undo what a long run has learnt.
+MUON_TUNING_RATE = 0.0005
 DECAY_SHARE = 0.8  # of the run, at its end
 # How a clip may be turned: by any flip, transposition and reversal of time; the same without the reversal; the same
 # without the transposition, for faults that follow the scan lines; or by one rotation or one flip.
@@ -76,11 +78,13 @@ class Recipe:
     context: int = 0  # the low-resolution pixels on each side of a crop that the input has and the truth lacks
     # The least and the most size of a still in a clip, beside its own. By default a JPEG is reduced to hide its noise.
     still_sizes: tuple[float, float] | None = None
+    tuning_rate: float | None = None  # in place of `rate`, for a run that starts from trained weights
 
 
 def compact_recipe(patch: int = 32, **fields: Any) -> Recipe:
     """What learns fastest on one CPU core."""
-    return Recipe(steps=4000, patch=patch, degradation="bi", optimizer="muon", rate=0.01, clip_gradients=0.1, **fields)
+    rates: dict[str, Any] = {"optimizer": "muon", "rate": 0.01, "tuning_rate": MUON_TUNING_RATE}
+    return Recipe(steps=4000, patch=patch, degradation="bi", clip_gradients=0.1, **rates, **fields)
 
 
 def published_recipe(**fields: Any) -> Recipe:

@@ -1,7 +1,8 @@
 """Batches of training pairs, made from a seed so that a run can be repeated and resumed."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch.utils.data import Dataset
 from vsr_deploy.bundle import Planes
 from vsr_deploy.inference.scheduler import mirrored
 from vsr_deploy.models.base import Recipe
+from vsr_deploy.training.clip_pool import ClipPair, ClipPool, as_tensors
 from vsr_deploy.training.degradations import training_pair
 from vsr_deploy.training.sources import Framing, Source
 from vsr_deploy.training.variety import cartoon_clip, restoring_clip, varied_clip
@@ -21,36 +23,36 @@ POOL = 384  # the newest clips, which a varied round draws from
 LONG_SHARE = 0.04  # of a varied round's lanes, which teach a state not to drift
 LONG_FACTOR = 4  # how many times the longest usual lane such a one lasts
 NEGATIVE_SHARE = 0.25  # of clips, where the recipe inverts
-WORN_SIDE = 1.6  # of a worn clip, in patches
+WORN_MARGIN = 96  # output pixels by which a degraded clip is larger than a patch
 WORN_FRAMES = 10
 VALIDATION_CLIPS = 16
 VALIDATION_FRAMES = 10
 VALIDATION_SIZE = 160  # output pixels
 TIME, ROWS, COLUMNS = range(3)  # a clip's axes
 
-ClipPair = tuple[np.ndarray, np.ndarray]  # low and high resolution, 8-bit [time, height, width, planes]
 Pair = tuple[Tensor, Tensor]  # low and high resolution, 8-bit [batch, time, planes, height, width]
 Round = list[tuple[int, Pair]]  # each step's lane and batch
 
 
-def _rotated_or_flipped(clip: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    choices = [np.rot90(clip, quarter_turns, (ROWS, COLUMNS)) for quarter_turns in range(4)]
-    choices += [np.flip(clip, ROWS), np.flip(clip, COLUMNS)]
-    return choices[rng.integers(len(choices))]
+def _flipped(clip: Tensor, axes: Sequence[int], rng: np.random.Generator) -> Tensor:
+    return clip.flip([axis for axis in axes if rng.random() < 0.5])
 
 
-def _flipped(clip: np.ndarray, axes: Sequence[int], rng: np.random.Generator) -> np.ndarray:
-    return np.flip(clip, tuple(axis for axis in axes if rng.random() < 0.5))
+def _rotated_or_flipped(clip: Tensor, rng: np.random.Generator) -> Tensor:
+    choice = int(rng.integers(6))
+    if choice < 4:
+        return clip.rot90(choice, (ROWS, COLUMNS))
+    return clip.flip(ROWS if choice == 4 else COLUMNS)
 
 
-def _flipped_and_transposed(clip: np.ndarray, axes: Sequence[int], rng: np.random.Generator) -> np.ndarray:
+def _flipped_and_transposed(clip: Tensor, axes: Sequence[int], rng: np.random.Generator) -> Tensor:
     clip = _flipped(clip, axes, rng)
     if rng.random() < 0.5:
         clip = clip.swapaxes(ROWS, COLUMNS)
     return clip
 
 
-def _augment(clip: np.ndarray, recipe: Recipe, rng: np.random.Generator, may_flip: bool = True) -> np.ndarray:
+def _augment(clip: Tensor, recipe: Recipe, rng: np.random.Generator, may_flip: bool = True) -> Tensor:
     if not may_flip:
         clip = _flipped_and_transposed(clip, (), rng)
     elif recipe.augmentation == "one_rotation_or_flip":
@@ -66,15 +68,12 @@ def _augment(clip: np.ndarray, recipe: Recipe, rng: np.random.Generator, may_fli
     return clip
 
 
-def _as_tensor(clips: Sequence[np.ndarray]) -> Tensor:
-    return torch.from_numpy(np.stack(clips)).permute(0, 1, 4, 2, 3)
-
-
 def _batch(pairs: Sequence[ClipPair]) -> Pair:
-    return _as_tensor([low for low, _ in pairs]), _as_tensor([high for _, high in pairs])
+    low, high = (torch.stack(clips).permute(0, 1, 4, 2, 3) for clips in zip(*pairs, strict=True))
+    return low, high
 
 
-def _square(clip: np.ndarray, top: int, left: int, side: int) -> np.ndarray:
+def _square(clip: Tensor, top: int, left: int, side: int) -> Tensor:
     return clip[:, top : top + side, left : left + side]
 
 
@@ -124,10 +123,10 @@ class Rounds(Dataset[Round]):
         clips = []
         for choice in rng.integers(len(self.sources), size=self._own_clips):
             clip = self.sources[choice].clip(frames, side, rng, framing)
-            clips.append(_augment(clip, recipe, rng))
+            clips.append(_augment(torch.from_numpy(clip.copy()), recipe, rng).numpy())
         pairs = []
         for clip in clips:
-            low, high = training_pair(clip, recipe.degradation, self.scale, rng)
+            low, high = as_tensors(training_pair(clip, recipe.degradation, self.scale, rng))
             pairs.append((low, _square(high, framing.context, framing.context, side)))
         return _batch(pairs)
 
@@ -142,37 +141,41 @@ class VariedRounds(Rounds):
     pool_size: ClassVar[int] = POOL
     head_start: ClassVar[int] = 0  # the clips that the first round may draw from, beyond its own
     planes: Planes = "y"
-    _pool: dict[int, ClipPair] = field(default_factory=dict)
+    device: str = "cpu"  # where the clips are kept, and the batches are cut from them
+    workers: int = 0  # processes that make the clips
+
+    @cached_property
+    def _pool(self) -> ClipPool:
+        # The workers are given a copy that has no pool of its own.
+        return ClipPool(replace(self)._make_clip, torch.device(self.device), self.workers)
 
     def _steps(self, plan: np.random.Generator) -> int:
         if plan.random() < LONG_SHARE:
             return LONG_FACTOR * self.recipe.carried_steps
         return super()._steps(plan)
 
-    def _pooled(self, number: int) -> ClipPair:
-        """A clip depends on its number alone, so a resumed run makes the same pool."""
-        if number not in self._pool:
-            rng = np.random.default_rng([self.seed, self.rank, number, POOL])
-            self._pool[number] = training_pair(self._sharp_clip(rng), self.recipe.degradation, self.scale, rng)
-        return self._pool[number]
+    def _make_clip(self, number: int) -> tuple[np.ndarray, np.ndarray]:
+        rng = np.random.default_rng([self.seed, self.rank, number, POOL])
+        return training_pair(self._sharp_clip(rng), self.recipe.degradation, self.scale, rng)
 
     def _sharp_clip(self, rng: np.random.Generator) -> np.ndarray:
         frames = self.recipe.carried_steps * self.recipe.frames
         return varied_clip(self.sources, self.planes, frames, self.recipe.patch * self.scale, rng)
 
-    def _shown_part(self, low: np.ndarray, high: np.ndarray, rng: np.random.Generator) -> ClipPair:
+    def _shown_part(self, low: Tensor, high: Tensor, rng: np.random.Generator) -> ClipPair:
         return low, high
 
     def _showing(self, number: int, frames: int, rng: np.random.Generator) -> ClipPair:
-        low, high = self._shown_part(*self._pooled(number), rng)
+        low, high = self._shown_part(*self._pool[number], rng)
         start = int(rng.integers(2 * len(low)))
         order = [mirrored(start + frame, len(low)) for frame in range(frames)]
         # `bd` samples off the centre, so a mirror image would be shifted against its truth.
         may_flip = self.recipe.degradation != "bd"
         shared_seed = rng.integers(2**63)
 
-        def shown(clip: np.ndarray) -> np.ndarray:
-            return _augment(clip[order], self.recipe, np.random.default_rng(shared_seed), may_flip)
+        def shown(clip: Tensor) -> Tensor:
+            played = torch.stack([clip[frame] for frame in order])
+            return _augment(played, self.recipe, np.random.default_rng(shared_seed), may_flip)
 
         return shown(low), shown(high)
 
@@ -180,8 +183,7 @@ class VariedRounds(Rounds):
         showings_so_far = (index + 1) * LANES * self._own_clips
         newest = showings_so_far // self.recipe.showings + self._own_clips + self.head_start
         oldest = max(newest - self.pool_size, 0)
-        for stale in [number for number in self._pool if number < oldest]:
-            del self._pool[stale]
+        self._pool.forget_before(oldest)
         numbers = rng.integers(oldest, newest, size=self._own_clips)
         return _batch([self._showing(int(number), frames, rng) for number in numbers])
 
@@ -194,11 +196,11 @@ class WornRounds(VariedRounds):
     head_start: ClassVar[int] = 128
 
     def _sharp_clip(self, rng: np.random.Generator) -> np.ndarray:
-        side = round(WORN_SIDE * self.recipe.patch) * self.scale
+        side = self.recipe.patch * self.scale + WORN_MARGIN
         make_clip = cartoon_clip if self.recipe.degradation == "cartoon" else restoring_clip
         return make_clip(self.sources, self.scale, WORN_FRAMES, side, rng)
 
-    def _shown_part(self, low: np.ndarray, high: np.ndarray, rng: np.random.Generator) -> ClipPair:
+    def _shown_part(self, low: Tensor, high: Tensor, rng: np.random.Generator) -> ClipPair:
         patch = self.recipe.patch
         top, left = rng.integers(low.shape[1] - patch + 1, size=2)
         return _square(low, top, left, patch), _square(high, self.scale * top, self.scale * left, self.scale * patch)
@@ -213,4 +215,4 @@ def validation_pair(sources: Sequence[Source], degradation: str, scale: int) -> 
             clips.append(cartoon_clip([source], scale, VALIDATION_FRAMES, VALIDATION_SIZE, rng))
         else:
             clips.append(source.clip(VALIDATION_FRAMES, VALIDATION_SIZE, rng))
-    return _batch([training_pair(clip, degradation, scale, rng) for clip in clips])
+    return _batch([as_tensors(training_pair(clip, degradation, scale, rng)) for clip in clips])

@@ -73,6 +73,9 @@ class _Block(nn.Module):
 
 
 class FeatureNetwork(nn.Module):
+    mean: Tensor
+    deviation: Tensor
+
     def __init__(self, path: Path) -> None:
         super().__init__()
         tensors, _ = read_safetensors(path)
@@ -82,13 +85,13 @@ class FeatureNetwork(nn.Module):
             self.eighth = nn.Sequential(_Block(tensors, "layer2.0", stride=2), _Block(tensors, "layer2.1"))
         except KeyError as error:
             raise ModelError(f"{path} is not {REPOSITORY}: it has no tensor {error.args[0]}") from None
+        self.register_buffer("mean", torch.tensor(IMAGENET_MEAN)[:, None, None])
+        self.register_buffer("deviation", torch.tensor(IMAGENET_DEVIATION)[:, None, None])
         self.requires_grad_(False)
 
     def forward(self, rgb: Tensor) -> list[Tensor]:
         """The features after the stem, and after each of the two stages."""
-        mean = rgb.new_tensor(IMAGENET_MEAN)[:, None, None]
-        deviation = rgb.new_tensor(IMAGENET_DEVIATION)[:, None, None]
-        padded = F.pad((rgb - mean) / deviation, (4, 2, 4, 2))
+        padded = F.pad((rgb - self.mean) / self.deviation, (4, 2, 4, 2))
         squares = F.pixel_unshuffle(padded, 2).contiguous(memory_format=torch.channels_last)
         edges = F.max_pool2d(self.stem(squares), 3, stride=2, padding=1).relu()
         quarter = self.quarter(edges)

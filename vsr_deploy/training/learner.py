@@ -4,15 +4,17 @@ import logging
 from collections.abc import Callable
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from vsr_deploy.errors import VsrError, unknown_name
-from vsr_deploy.models.architectures.restore import Restore, pixel_loss
+from vsr_deploy.models.architectures.restore import Restore
 from vsr_deploy.models.base import Recipe, State, VideoModel
+from vsr_deploy.training import discriminator
 from vsr_deploy.training.batches import Pair
-from vsr_deploy.training.optimizers import create_optimizers
+from vsr_deploy.training.cuda_graph import Replayed, Step
+from vsr_deploy.training.optimizers import Group, adam, create_optimizers
 from vsr_deploy.training.peers import Peers
-from vsr_deploy.training.perceptual import PerceptualLoss
+from vsr_deploy.training.restoring_loss import RestoringLoss
 from vsr_deploy.training.run import Position, StoredParts
 
 logger = logging.getLogger(__name__)
@@ -47,7 +49,14 @@ def mean_psnr(upscale: Callable[[Tensor], Tensor], pair: Pair) -> float:
     return float(decibels.mean())
 
 
+def replays_steps(model: VideoModel, peers: Peers, precision: str) -> bool:
+    """Whether a step can be a CUDA graph. Other models' steps change as a run goes on, and fp16 may skip a step."""
+    return peers.device.type == "cuda" and peers.count == 1 and precision != "fp16" and isinstance(model, Restore)
+
+
 class Learner:
+    """A step reads nothing back from the device, so that the host can run ahead of a GPU. Only fp16 has to."""
+
     def __init__(
         self,
         model: VideoModel,
@@ -55,7 +64,7 @@ class Learner:
         peers: Peers,
         precision: str,
         pretrained: set[str],
-        perceptual: PerceptualLoss | None = None,
+        restoring_loss: RestoringLoss | None = None,
     ) -> None:
         """`pretrained` names the submodules that don't start from random weights."""
         self.model = model.to(peers.device).train()
@@ -63,19 +72,29 @@ class Learner:
         self.peers = peers
         self.precision = precision
         self.pretrained = pretrained
-        self.optimizers = create_optimizers(model, recipe)
+        self.restoring_loss = restoring_loss.to(peers.device) if restoring_loss else None
+        self.networks: dict[str, nn.Module] = {"model": self.model}
+        self.is_replayed = replays_steps(model, peers, precision)
+        self.optimizers = create_optimizers(model, recipe, self.is_replayed)
+        if restoring_loss and restoring_loss.discriminator:
+            self.networks["discriminator"] = restoring_loss.discriminator
+            group = {"params": list(restoring_loss.discriminator.parameters()), "full_rate": discriminator.RATE}
+            self.optimizers.append(adam([group], discriminator.ADAM_BETAS, self.is_replayed))
         self.scaler = torch.GradScaler(peers.device.type, enabled=precision == "fp16")
-        self.perceptual = perceptual
+        self._progress = 0.0
+        self._step_number = torch.zeros((), dtype=torch.long, device=peers.device)
+        self._was_finite = torch.ones((), dtype=torch.bool, device=peers.device)
+        # A step from an empty state takes another path than one from a carried state, so each has its own graph.
+        self._learn_afresh: Step = Replayed(self._learn) if self.is_replayed else self._learn
+        self._learn_on: Step = Replayed(self._learn) if self.is_replayed else self._learn
 
     def stored_parts(self) -> StoredParts:
-        return StoredParts({"model": self.model}, self.optimizers)
+        return StoredParts(self.networks, self.optimizers)
 
-    def _loss(self, low: Tensor, high: Tensor, state: State | None, progress: float) -> tuple[Tensor, State | None]:
-        if self.perceptual is None:
-            return self.model.loss(low, high, state, progress)
-        assert isinstance(self.model, Restore)
-        estimate, truth, state = self.model.estimate_and_truth(low, high, state)
-        return pixel_loss(estimate, truth) + self.perceptual(estimate, truth), state
+    def _loss(self, low: Tensor, high: Tensor, state: State | None) -> tuple[Tensor, State | None]:
+        if self.restoring_loss is None:
+            return self.model.loss(low, high, state, self._progress)
+        return self.restoring_loss(self.model, low, high, state, self._step_number)
 
     def _freeze_parts(self, progress: float) -> None:
         for part in self.recipe.parts:
@@ -95,18 +114,32 @@ class Learner:
         factor = self.recipe.schedule(position.step, progress) * position.rate_factor
         for optimizer in self.optimizers:
             for group in optimizer.param_groups:
-                group["lr"] = group["full_rate"] * factor
+                self._set_rate(group, group["full_rate"] * factor)
 
-    def _find_gradients(self, loss: Tensor, position: Position) -> None:
-        self.model.zero_grad()
+    def _set_rate(self, group: Group, rate: float) -> None:
+        """A CUDA graph would keep a plain number as it was at the capture, so there the rate is a tensor."""
+        if not self.is_replayed:
+            group["lr"] = rate
+            return
+        if not isinstance(group["lr"], Tensor):
+            group["lr"] = torch.empty((), device=self.peers.device)
+        group["lr"].fill_(rate)
+
+    def _find_gradients(self, loss: Tensor) -> None:
+        weights = [weight for network in self.networks.values() for weight in network.parameters()]
+        for weight in weights:
+            weight.grad = None
         self.scaler.scale(loss).backward()
         loss = loss.detach()
-        gradients = [weight.grad for weight in self.model.parameters() if weight.grad is not None]
-        self.peers.average([loss, *gradients])
-        if not loss.isfinite():
+        self.peers.average([loss, *(weight.grad for weight in weights if weight.grad is not None)])
+        self._was_finite &= loss.isfinite()
+
+    def require_finite(self, position: Position) -> None:
+        """This waits for the device, so it is asked only before a validation or a checkpoint."""
+        if not self._was_finite:
             way_out = "--precision fp32" if self.precision == "fp16" else "another --seed"
             raise VsrError(
-                f"the loss is not finite at step {position.step}: the last checkpoint is kept; try {way_out}"
+                f"the loss was not finite by step {position.step}: the last checkpoint is kept; try {way_out}"
             )
 
     def _update_weights(self) -> None:
@@ -118,19 +151,27 @@ class Learner:
             self.scaler.step(optimizer)
         self.scaler.update()
 
+    def _learn(self, low: Tensor, high: Tensor, *state: Tensor) -> State:
+        """All of a step's work on the device."""
+        device = self.peers.device
+        is_mixed = self.precision != "fp32"
+        with torch.autocast(device.type, PRECISIONS[self.precision], is_mixed, cache_enabled=not self.is_replayed):
+            loss, next_state = self._loss(*as_floats((low, high), device), state or None)
+        self._find_gradients(loss)
+        self._update_weights()
+        return tuple(part.detach() for part in next_state or ())
+
     def step(self, pair: Pair, state: State | None, position: Position, progress: float) -> State | None:
         """Learn from a batch. Returns the state for the same clips' next frames."""
         self._freeze_parts(progress)
         self._advance_phase(position, progress)
         self._set_rates(position, progress)
-        device = self.peers.device
-        with torch.autocast(device.type, PRECISIONS[self.precision], enabled=self.precision != "fp32"):
-            loss, state = self._loss(*as_floats(pair, device), state, progress)
-        self._find_gradients(loss, position)
-        self._update_weights()
+        self._progress = progress
+        self._step_number.fill_(position.step)
+        low, high = (side.to(self.peers.device, non_blocking=True) for side in pair)
         if state is None:
-            return None
-        return tuple(part.detach() for part in state)
+            return self._learn_afresh(low, high) or None
+        return self._learn_on(low, high, *state)
 
     def validate(self, pair: Pair) -> float:
         psnr = mean_psnr(self.model.eval(), pair)

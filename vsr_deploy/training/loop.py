@@ -2,7 +2,6 @@
 
 import logging
 import math
-import os
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -18,20 +17,22 @@ from vsr_deploy.errors import OutputError, UsageError, VsrError, unknown_name
 from vsr_deploy.models.architectures.restore import Restore
 from vsr_deploy.models.base import Recipe, State
 from vsr_deploy.models.checkpoint import NamedModel, save_weights
+from vsr_deploy.resources import cores, cpu_threads
 from vsr_deploy.training.batches import Pair, Round, Rounds, VariedRounds, WornRounds, validation_pair
+from vsr_deploy.training.clip_pool import ENDLESS
 from vsr_deploy.training.degradations import RESTORING_DEGRADATIONS
 from vsr_deploy.training.learner import Learner, as_floats, choose_precision, mean_psnr
 from vsr_deploy.training.peers import Peers, join_peers
-from vsr_deploy.training.perceptual import PerceptualLoss
+from vsr_deploy.training.restoring_loss import RestoringLoss
 from vsr_deploy.training.run import (
     CHECKPOINT_FILE,
     Budget,
     Position,
     Settings,
     command_line,
+    format_at_start,
     restore_checkpoint,
     save_checkpoint,
-    was_begun_in_format_1,
 )
 from vsr_deploy.training.sources import Source, load_sources
 from vsr_deploy.training.starting_point import Request, starting_point
@@ -40,8 +41,7 @@ logger = logging.getLogger(__name__)
 
 CHECKPOINT_SECONDS = 60
 VALIDATIONS = 10  # in a run, evenly spread
-MOST_LOADER_WORKERS = 8  # processes that make batches while a GPU learns
-ENDLESS_ROUNDS = 2**31  # the budget ends a run, long before this
+MOST_LOADER_WORKERS = 16  # processes that make clips while a GPU learns
 LOSSES = ("pixel", "perceptual")
 
 
@@ -58,6 +58,7 @@ class Status:
     weights: Path
     precision: str
     processes: int
+    first_validation_psnr: float | None = None  # before the first step, if the run started from trained weights
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,7 @@ class _Run:
 
     def _save(self, position: Position) -> None:
         """Every machine keeps a copy, so they need no shared disk to resume."""
+        self.learner.require_finite(position)
         if not self.learner.peers.first_on_machine:
             return
         before = self.named.provenance
@@ -110,15 +112,16 @@ class _Run:
         recipe = self.learner.recipe
         peers = self.learner.peers
         plan = sources, recipe, self.settings.scale, self.settings.seed, peers.rank, peers.count
-        rounds: Rounds
+        is_on_gpu = peers.device.type == "cuda"
+        workers = min(MOST_LOADER_WORKERS, cores() - 1) if is_on_gpu else 0
+        numbers = range(first_round, ENDLESS)
         if not recipe.varied:
-            rounds = Rounds(*plan)
-        elif recipe.degradation in RESTORING_DEGRADATIONS:
-            rounds = WornRounds(*plan, self.named.model.planes)
-        else:
-            rounds = VariedRounds(*plan, self.named.model.planes)
-        workers = min(MOST_LOADER_WORKERS, os.cpu_count() or 1) if peers.device.type == "cuda" else 0
-        return DataLoader(rounds, batch_size=None, sampler=range(first_round, ENDLESS_ROUNDS), num_workers=workers)
+            return DataLoader(
+                Rounds(*plan), batch_size=None, sampler=numbers, num_workers=workers, pin_memory=is_on_gpu
+            )
+        rounds_class = WornRounds if recipe.degradation in RESTORING_DEGRADATIONS else VariedRounds
+        rounds = rounds_class(*plan, self.named.model.planes, str(peers.device), workers)
+        return (rounds[number] for number in numbers)
 
     def _first_status(self, validation: Pair) -> Status:
         def bicubic(clips: Tensor) -> Tensor:
@@ -145,6 +148,9 @@ class _Run:
         validation = validation_pair(held_out, learner.recipe.degradation, self.settings.scale)
         validation = as_floats(validation, learner.peers.device)
         status = self._first_status(validation)
+        if position.step == 0 and self.named.provenance.trained:
+            position.first_psnr = status.validation_psnr
+        status = replace(status, first_validation_psnr=position.first_psnr)
 
         started = time.monotonic() - position.seconds
         saved_at = position.seconds
@@ -161,6 +167,7 @@ class _Run:
                 progress = min(self.budget.share_used(position), 1)
                 if int(progress * VALIDATIONS) > validations_done:
                     validations_done = int(progress * VALIDATIONS)
+                    learner.require_finite(position)
                     status = replace(status, validation_psnr=learner.validate(validation))
                     learner.note_validation(status.validation_psnr, position)
                 report(replace(status, steps=position.step, seconds=position.seconds, progress=progress))
@@ -173,11 +180,17 @@ class _Run:
         return replace(status, steps=position.step, seconds=position.seconds, progress=1)
 
 
-def _check_loss(named: NamedModel, loss: str | None) -> None:
+def _check_loss(named: NamedModel, loss: str | None, adversarial: float | None) -> None:
     if loss not in (None, *LOSSES):
         raise unknown_name("loss", str(loss), LOSSES)
-    if loss == "perceptual" and not isinstance(named.model, Restore):
-        raise UsageError(f"only restore has a perceptual loss, and {named.name} doesn't: leave out --loss")
+    if isinstance(named.model, Restore):
+        return
+    if loss == "perceptual":
+        raise UsageError(f"only restore and cartoon have a perceptual loss, and {named.name} doesn't: leave out --loss")
+    if adversarial:
+        raise UsageError(
+            f"only restore and cartoon have a discriminator, and {named.name} doesn't: leave out --adversarial"
+        )
 
 
 def _check_batch(recipe: Recipe, peers: Peers) -> None:
@@ -201,6 +214,7 @@ def train(
     multi_head_weight: float | None = None,
     assignments: Sequence[str] = (),
     loss: str | None = None,
+    adversarial: float | None = None,
     rate: float | None = None,
     precision: str | None = None,
     steps: int | None = None,
@@ -225,10 +239,10 @@ def train(
         multi_head_weight=multi_head_weight,
         assignments=assignments,
     )
-    start = starting_point(request, was_begun_in_format_1(output))
+    start = starting_point(request, format_at_start(output))
     named = start.named
     recipe = start.recipe
-    _check_loss(named, loss)
+    _check_loss(named, loss, adversarial)
     settings = Settings(
         model=model,
         preset=named.preset,
@@ -244,8 +258,11 @@ def train(
         loss=loss,
         rate=rate,
         set=tuple(sorted(assignments)),
+        adversarial=adversarial,
     )
     budget = Budget(steps or recipe.steps, minutes)
+    if threads := cpu_threads():
+        torch.set_num_threads(threads)
     with join_peers() as peers:
         _check_batch(recipe, peers)
         precision = choose_precision(precision, peers.device)
@@ -262,8 +279,9 @@ def train(
             recipe.rate,
         )
         try:
-            perceptual = PerceptualLoss(peers.device) if loss == "perceptual" else None
-            learner = Learner(named.model, recipe, peers, precision, start.pretrained, perceptual)
+            is_perceptual = loss == "perceptual"
+            restoring_loss = RestoringLoss(is_perceptual, adversarial) if is_perceptual or adversarial else None
+            learner = Learner(named.model, recipe, peers, precision, start.pretrained, restoring_loss)
             return _Run(named, settings, budget, output, learner).go(report)
         except torch.OutOfMemoryError:
             raise VsrError(

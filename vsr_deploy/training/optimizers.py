@@ -34,14 +34,17 @@ class Muon(torch.optim.Optimizer):
         super().__init__(groups, {"lr": lr, "momentum": momentum, "decay": decay})
 
     def _update(self, weight: Tensor, gradient: Tensor, group: Group) -> None:
-        average = self.state[weight].setdefault("average", torch.zeros_like(weight))
+        state = self.state[weight]
+        if not state:
+            state["average"] = torch.zeros_like(weight)
+        average = state["average"]
         average.lerp_(gradient, 1 - group["momentum"])
         nesterov = gradient.lerp(average, group["momentum"])
         update = _orthogonalised(nesterov.flatten(1))
         outputs, inputs = update.shape
         shape_factor = max(1, outputs / inputs) ** 0.5
         weight.mul_(1 - group["lr"] * group["decay"])
-        weight.sub_(update.reshape(weight.shape), alpha=group["lr"] * shape_factor)
+        weight.sub_(group["lr"] * shape_factor * update.reshape(weight.shape))
 
     @torch.no_grad()
     def step(self) -> None:  # type: ignore[override]
@@ -63,9 +66,17 @@ def _groups(model: nn.Module, recipe: Recipe, wanted: Callable[[Tensor], bool], 
     return [{"params": parameters, "full_rate": rate} for rate, parameters in by_rate.items()]
 
 
-def create_optimizers(model: nn.Module, recipe: Recipe) -> list[torch.optim.Optimizer]:
+def adam(groups: list[Group], betas: tuple[float, float], is_replayed: bool) -> torch.optim.Adam:
+    """In a CUDA graph, Adam has to keep its count of steps on the GPU."""
+    if is_replayed:
+        is_on_gpu = groups[0]["params"][0].is_cuda
+        return torch.optim.Adam(groups, betas=betas, fused=True, capturable=is_on_gpu)
+    return torch.optim.Adam(groups, betas=betas)
+
+
+def create_optimizers(model: nn.Module, recipe: Recipe, is_replayed: bool) -> list[torch.optim.Optimizer]:
     if recipe.optimizer == "adam":
-        return [torch.optim.Adam(_groups(model, recipe, lambda parameter: True), betas=recipe.adam_betas)]
+        return [adam(_groups(model, recipe, lambda parameter: True), recipe.adam_betas, is_replayed)]
     kernels = _groups(model, recipe, lambda parameter: parameter.ndim > 1)
     biases = _groups(model, recipe, lambda parameter: parameter.ndim <= 1, BIAS_RATE_FACTOR)
-    return [Muon(kernels, recipe.rate), torch.optim.Adam(biases, betas=recipe.adam_betas)]
+    return [Muon(kernels, recipe.rate), adam(biases, recipe.adam_betas, is_replayed)]

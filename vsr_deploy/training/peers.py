@@ -34,10 +34,10 @@ class Peers:
             tensor.copy_(total.view_as(tensor) / self.count)
 
     def largest(self, value: float) -> float:
-        """One figure for all, so that all decide alike."""
+        """One figure for all, so that all decide alike. It goes between the hosts, and doesn't wait for a GPU."""
         if self.count == 1:
             return value
-        shared = torch.tensor(value, dtype=torch.float64, device=self.device)
+        shared = torch.tensor(value, dtype=torch.float64)
         with _exchanging():
             distributed.all_reduce(shared, distributed.ReduceOp.MAX)
         return float(shared)
@@ -70,7 +70,7 @@ def join_peers() -> Iterator[Peers]:
     if gpus:
         torch.cuda.set_device(device)
     with _exchanging():
-        distributed.init_process_group("nccl" if gpus and distributed.is_nccl_available() else "gloo")
+        distributed.init_process_group("cpu:gloo,cuda:nccl" if gpus and distributed.is_nccl_available() else "gloo")
     try:
         yield Peers(device, distributed.get_rank(), count, local_rank == 0)
     finally:

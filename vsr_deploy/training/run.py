@@ -14,8 +14,9 @@ from vsr_deploy.errors import UsageError
 from vsr_deploy.models.checkpoint import load_tensors, read_record, read_tensors, write_tensors
 from vsr_deploy.models.published import under
 
-# Format 2 has `set` among its settings, and says whether a run was begun in format 1. See Note [Runs of format 1].
-FORMAT = 2
+# Format 2 added `set` to the settings. Format 3 added `adversarial`, with the discriminator's tensors, and the first
+# validation figure. See Note [Runs of earlier formats].
+FORMAT = 3
 CHECKPOINT_FILE = "checkpoint.safetensors"
 
 
@@ -39,6 +40,7 @@ class Settings(Struct, frozen=True):
     loss: str | None = None
     rate: float | None = None
     set: tuple[str, ...] = ()
+    adversarial: float | None = None
 
 
 class Position(Struct):
@@ -48,7 +50,9 @@ class Position(Struct):
     phase: int = 1
     best_psnr: float = 0.0
     rate_factor: float = 1.0  # what plateaus have left of the rate
-    begun_in_format_1: bool = False
+    first_psnr: float | None = None  # before the first step. Earlier formats didn't keep it.
+    begun_in_format: int = FORMAT
+    begun_in_format_1: bool = False  # how format 2 said so
 
 
 @dataclass(frozen=True)
@@ -116,15 +120,16 @@ def save_checkpoint(path: Path, settings: Settings, position: Position, parts: S
 
 def _decode(text: str, path: Path) -> _Record:
     record = decode_versioned(text, _Record, FORMAT, path)
-    if record.format == 1:
-        record.position.begun_in_format_1 = True
+    if record.format < 3:
+        record.position.begun_in_format = 1 if record.position.begun_in_format_1 else record.format
     return record
 
 
-def was_begun_in_format_1(output: Path) -> bool:
+def format_at_start(output: Path) -> int:
+    """The format in which the run in `output` was begun, which is today's for a new one."""
     path = output / CHECKPOINT_FILE
     text = read_record(path) if path.exists() else None
-    return text is not None and _decode(text, path).position.begun_in_format_1
+    return FORMAT if text is None else _decode(text, path).position.begun_in_format
 
 
 def _require_same(stored: Settings, asked: Settings, folder: Path) -> None:

@@ -1,8 +1,9 @@
 """From `train`'s options to the model and the recipe that a run starts with.
 
-Note [Runs of format 1]
+Note [Runs of earlier formats]
 Release 0.1.0 gave PGMH-AF a centred base frame whatever its input, and STAN a far longer run. A run that it began keeps
 both: its weights have learnt to make up for that base frame, and its learning rate follows that length.
+Releases up to 0.2.0 fine-tuned at the rate of a new model, and a run that they began keeps that rate.
 """
 
 import logging
@@ -146,13 +147,21 @@ def _recipe(named: NamedModel, request: Request) -> Recipe:
     )
 
 
-def starting_point(request: Request, begun_in_format_1: bool) -> StartingPoint:
+def _is_fine_tuning(named: NamedModel, request: Request) -> bool:
+    """Whether the run starts from trained weights of this very model. Those of a kindred one have far more to learn."""
+    if request.weights is None or is_pickled(request.weights) or not named.provenance.trained:
+        return False
+    stored = load_weights(request.weights)
+    return (stored.name, stored.preset, stored.model.scale) == (named.name, named.preset, named.model.scale)
+
+
+def starting_point(request: Request, begun_in_format: int) -> StartingPoint:
     torch.manual_seed(request.seed)  # also what gives every process the same first weights
     request = replace(request, weights=_weight_file(request))
     named = _first_weights(request)
     changes = {}
     if request.weights is None:
-        degradation = FORMAT_1_SAMPLING if begun_in_format_1 else _recipe(named, request).degradation
+        degradation = FORMAT_1_SAMPLING if begun_in_format == 1 else _recipe(named, request).degradation
         changes = named.model.config_for_degradation(degradation)
     named = _reconfigured(named, changes | _asked_changes(request, named), request)
 
@@ -164,6 +173,8 @@ def starting_point(request: Request, begun_in_format_1: bool) -> StartingPoint:
         pretrained.add("flow")
 
     recipe = _recipe(named, request)
-    if begun_in_format_1:
+    if begun_in_format > 2 and request.rate is None and _is_fine_tuning(named, request):
+        recipe = replace(recipe, rate=recipe.tuning_rate or recipe.rate)
+    if begun_in_format == 1:
         recipe = replace(recipe, steps=FORMAT_1_STEPS.get((named.name, named.preset), recipe.steps))
     return StartingPoint(named, recipe, pretrained)

@@ -122,3 +122,15 @@ def test_x2_starts_from_x4_as_the_same_function_of_a_flat_picture():
     expected = at_x4(colour.expand(1, 2, 3, 6, 8))
     torch.testing.assert_close(at_x2(colour.expand(1, 2, 3, 12, 16)), expected, atol=1e-3, rtol=0)
     assert not at_x2.start_from(registry.create("fast"))
+
+
+@pytest.mark.parametrize("scale", [4, 2])
+@pytest.mark.parametrize(("name", "preset"), [("restore", "large"), ("cartoon", "cartoon")])
+def test_a_kindred_model_starts_with_the_same_picture(name, preset, scale):
+    torch.manual_seed(0)
+    small = registry.create("restore", "restore", scale).eval()
+    kindred = registry.create(name, preset, scale).eval()
+    assert kindred.start_from(small)
+    clip = torch.rand(1, 3, 3, 16, 16)
+    torch.testing.assert_close(kindred(clip), small(clip), atol=1e-5, rtol=0)
+    assert small.start_from(kindred) == (preset != "large")

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from vsr_deploy.bundle import FRAME, OUT, Input, Stage, TensorSpec
 from vsr_deploy.graph.fused.operators import CELL, PLANES, clue_count
-from vsr_deploy.models.base import Count, Recipe, StageFunction, State, VideoModel, Width
+from vsr_deploy.models.base import MUON_TUNING_RATE, Count, Recipe, StageFunction, State, VideoModel, Width
 from vsr_deploy.models.layers import cells, guards
 from vsr_deploy.models.layers.blocks import ResidualBlock, conv, damped
 from vsr_deploy.models.layers.fast_convolution import convolve
@@ -183,6 +183,7 @@ class RecurrentLuma(VideoModel):
             degradation="mixed",
             optimizer="muon",
             rate=0.01,
+            tuning_rate=MUON_TUNING_RATE,
             carried_steps=6,
             clip_gradients=0.1,
             varied=True,

@@ -5,6 +5,7 @@ the frame, since the frame is what is wrong. It has a branch at half size, becau
 second, smaller network then cleans the colour, with the restored luma as its guide.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import ClassVar, NamedTuple
 
@@ -16,7 +17,7 @@ from torch.nn import functional as F
 from vsr_deploy.bundle import FRAME, OUT, Input, Stage, TensorSpec
 from vsr_deploy.graph.fused.operators import CELL, COLOUR_CLUES, COLOUR_DECISIONS, PLANES
 from vsr_deploy.models.architectures.recurrent_luma import Block
-from vsr_deploy.models.base import Count, Recipe, StageFunction, State, VideoModel, Width
+from vsr_deploy.models.base import MUON_TUNING_RATE, Count, Recipe, StageFunction, State, VideoModel, Width
 from vsr_deploy.models.layers import cells, colour_lines, luma_chroma
 from vsr_deploy.models.layers.blocks import conv, damped
 from vsr_deploy.models.layers.fast_convolution import convolve
@@ -243,7 +244,7 @@ class Restore(VideoModel):
         return pixel_loss(estimate, truth), state
 
     def recipe(self, preset: str) -> Recipe:
-        return Recipe(
+        recipe = Recipe(
             steps=4000,
             batch=6,
             frames=3,
@@ -251,6 +252,7 @@ class Restore(VideoModel):
             degradation=self.degradation,
             optimizer="muon",
             rate=0.006,
+            tuning_rate=MUON_TUNING_RATE,
             carried_steps=6,
             clip_gradients=0.1,
             varied=True,
@@ -259,6 +261,9 @@ class Restore(VideoModel):
             augmentation="flips",
             still_sizes=STILL_SIZES[self.scale],
         )
+        if preset == "large":  # a step that keeps a GPU busy
+            return replace(recipe, steps=30_000, batch=32, frames=6, patch=64 * self.stride, rate=0.003, showings=16)
+        return recipe
 
     @torch.no_grad()
     def start_from(self, other: VideoModel) -> bool:
@@ -307,7 +312,7 @@ def _entry_for_stride(weight: Tensor, old_stride: int, stride: int) -> Tensor:
 
 
 def _grow(model: Restore, smaller: dict[str, Tensor]) -> None:
-    """Make `model` give what a smaller one gave. Its further channels and blocks stay random, and have no effect yet."""
+    """Make `model` give what a smaller one gave. Its other channels and blocks stay random, with no effect yet."""
     for name, tensor in model.state_dict().items():
         if name not in smaller:
             if ".conv2." in name:  # the last layer of a new residual block
