@@ -15,7 +15,7 @@ from torch.utils._pytree import tree_leaves
 from vsr_deploy.errors import VsrError
 from vsr_deploy.models.architectures.restore import Config, Restore
 from vsr_deploy.models.layers import fast_convolution, fused
-from vsr_deploy.training import cuda_graph, learner, optimizers
+from vsr_deploy.training import cuda_graph, learner
 from vsr_deploy.training.batches import VariedRounds
 from vsr_deploy.training.clip_pool import ClipPool
 from vsr_deploy.training.discriminator import Discriminator
@@ -64,7 +64,8 @@ class RecordedGraph(TorchDispatchMode):
         assert torch.Tag.data_dependent_output not in operator.tags, f"{operator} waits for the device"
         assert torch.Tag.dynamic_output_shape not in operator.tags, f"{operator} waits for the device"
         assert "lift_fresh" not in str(operator), "a tensor is copied from the host"
-        for argument, value in zip(operator._schema.arguments, args, strict=False):
+        for place, argument in enumerate(operator._schema.arguments):
+            value = args[place] if place < len(args) else (kwargs or {}).get(argument.name)
             if argument.alias_info and argument.alias_info.is_write and not is_reshaping(operator):
                 self.overwritten += [(tensor.detach(), tensor.clone()) for tensor in tensors_in(value)]
         result = operator(*args, **kwargs or {})
@@ -121,8 +122,6 @@ def random_pair():
 
 
 def test_replayed_steps_learn_what_plain_steps_do(as_on_a_gpu, resnet_file, monkeypatch):
-    monkeypatch.setattr(optimizers, "NEWTON_SCHULZ_STEPS", 1)  # more would magnify differences of rounding
-
     def trained(warm_up_calls):
         monkeypatch.setattr(cuda_graph, "WARM_UP_CALLS", warm_up_calls)
         torch.manual_seed(0)

@@ -57,7 +57,7 @@ def test_the_feature_loss_grows_with_blur(resnet_file):
     network = FeatureNetwork(resnet_file)
     sharp = torch.rand(1, 3, 64, 64)
     blurred = F.avg_pool2d(sharp, 3, stride=1, padding=1, count_include_pad=False)
-    none, some, much = (feature_loss(network(sharp.lerp(blurred, by))[0], network(sharp)[0]) for by in (0, 0.3, 1))
+    none, some, much = (feature_loss(network(sharp.lerp(blurred, by))[0], network(sharp)[0], 4) for by in (0, 0.3, 1))
     assert none < 1e-4 < some < much
 
 

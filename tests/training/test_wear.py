@@ -5,7 +5,7 @@ import pytest
 
 from vsr_deploy.quality.degradations import resize
 from vsr_deploy.training import wear
-from vsr_deploy.training.crisp_truth import crisp_truth
+from vsr_deploy.training.crisp_truth import crisp_truth, inked_truth
 from vsr_deploy.training.degradations import training_pair
 from vsr_deploy.training.variety import recoloured
 
@@ -78,3 +78,13 @@ def test_recolouring_keeps_greys_and_brightness_and_weakens_no_colour(seed):
     assert np.abs(result.mean(-1) - pastels.mean(-1)).max() <= 0.5
     assert (result.std(-1) >= pastels.std(-1) - 0.5).all()
     assert rms(result, pastels) > 2
+
+
+@pytest.mark.parametrize("scale", [4, 2])
+def test_inking_darkens_thin_lines_and_nothing_else(scale):
+    clip = np.full((1, 32, 64, 3), 200, np.uint8)
+    clip[:, :, 10:13] = 80
+    clip[:, :, 32:] = 80
+    inked = inked_truth(clip, scale)
+    assert inked[:, :, 10:13].max() < 60
+    assert np.array_equal(np.delete(inked, [10, 11, 12], 2), np.delete(clip, [10, 11, 12], 2))

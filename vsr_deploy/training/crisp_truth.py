@@ -3,24 +3,46 @@
 A small network can't recover that texture from worn video, and hedges with blur if it is asked to.
 """
 
+from typing import NamedTuple
+
 import cv2
 import numpy as np
 
 from vsr_deploy.quality.degradations import to_8_bits
 
 TEXTURE_LEVELS = 10  # differences below about this many 8-bit levels are texture, and are flattened
-FLATTENED_SHARE = 0.6
-SHARPENING = {4: (1.6, 1.1), 2: (1.0, 0.6)}  # for each scale, the unsharp mask's σ in output pixels and its amount
-NEIGHBOURHOOD = np.ones((5, 5), np.uint8)
+WIDEST_LINE = {4: 9, 2: 7}  # output pixels, for each scale
+LINE_LEVELS = 20  # a dip of far fewer levels than this is texture, and not a line
+INKING = 0.8
+
+
+class Crispness(NamedTuple):
+    flattened_share: float  # of the texture
+    unsharp_masks: tuple[tuple[float, float], ...]  # each one's σ in output pixels, and its amount
+    line_boost: float  # the share by which thin lines, dark or bright, gain contrast
+
+
+# At ×2 much of the texture can be recovered, so more of it is asked for.
+CRISPNESS = {4: Crispness(0.8, ((1.6, 1.1), (3.2, 0.4)), 0.2), 2: Crispness(0.45, ((1.0, 0.7), (1.8, 0.25)), 0.12)}
+
+
+def _line_depth(luma: np.ndarray, scale: int) -> np.ndarray:
+    """How far each pixel of a thin dark line lies below the picture on both of its sides."""
+    disc = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (WIDEST_LINE[scale],) * 2)
+    depth = cv2.morphologyEx(luma, cv2.MORPH_BLACKHAT, disc)
+    return depth * depth / (depth + LINE_LEVELS)
 
 
 def _crisp_luma(luma: np.ndarray, scale: int) -> np.ndarray:
-    flat = cv2.bilateralFilter(luma, 7, TEXTURE_LEVELS, 3)
-    flat = luma + FLATTENED_SHARE * (flat - luma)
-    sigma, amount = SHARPENING[scale]
-    sharp = flat + amount * (flat - cv2.GaussianBlur(flat, (0, 0), sigma))
+    crispness = CRISPNESS[scale]
+    flat = luma + crispness.flattened_share * (cv2.bilateralFilter(luma, 7, TEXTURE_LEVELS, 3) - luma)
+    sharp = flat
+    for sigma, amount in crispness.unsharp_masks:
+        sharp = sharp + amount * (sharp - cv2.GaussianBlur(sharp, (0, 0), sigma))
     # No pixel leaves the range of its neighbours, so there are no halos.
-    return sharp.clip(cv2.erode(flat, NEIGHBOURHOOD), cv2.dilate(flat, NEIGHBOURHOOD))
+    neighbourhood = np.ones((scale + 3, scale + 3), np.uint8)
+    sharp = sharp.clip(cv2.erode(flat, neighbourhood), cv2.dilate(flat, neighbourhood))
+    return sharp + crispness.line_boost * (_line_depth(-flat, scale) - _line_depth(flat, scale))
 
 
 def crisp_truth(clip: np.ndarray, scale: int, share: float) -> np.ndarray:
@@ -33,4 +55,15 @@ def crisp_truth(clip: np.ndarray, scale: int, share: float) -> np.ndarray:
         luma = cv2.cvtColor(rgb, cv2.COLOR_RGB2GRAY)
         change = share * (_crisp_luma(luma, scale) - luma)
         frames.append(to_8_bits(rgb + cv2.cvtColor(change, cv2.COLOR_GRAY2RGB)))
+    return np.stack(frames)
+
+
+def inked_truth(clip: np.ndarray, scale: int) -> np.ndarray:
+    """An 8-bit RGB clip whose thin dark lines are darker still. All else stays, so backgrounds keep their texture."""
+    frames = []
+    for frame in clip:
+        luma = cv2.cvtColor(frame, cv2.COLOR_RGB2GRAY).astype(np.float32)
+        depth = _line_depth(luma, scale)
+        darkening = INKING * depth / (luma + depth + LINE_LEVELS)
+        frames.append(to_8_bits(frame * (1 - darkening)[..., None]))
     return np.stack(frames)

@@ -22,13 +22,13 @@ def training_pair(
     if degradation not in RESTORING_DEGRADATIONS:
         return degrade_clip(clip, degradation, scale, rng), clip
     require_extra("torch", "training on worn video", "cv2")
-    from vsr_deploy.training.crisp_truth import crisp_truth
+    from vsr_deploy.training.crisp_truth import crisp_truth, inked_truth
     from vsr_deploy.training.wear import ANIMATION, wear
 
     channels = clip.shape[-1]
     rgb = np.ascontiguousarray(np.broadcast_to(clip, (*clip.shape[:-1], 3)))
-    if degradation == "cartoon":  # its lines are crisp already, and its backgrounds are to keep their texture
-        return wear(rgb, scale, rng, ANIMATION).clip[..., :channels], clip
+    if degradation == "cartoon":
+        return wear(rgb, scale, rng, ANIMATION).clip[..., :channels], inked_truth(rgb, scale)[..., :channels]
     worn = wear(rgb, scale, rng)
     return worn.clip[..., :channels], crisp_truth(rgb, scale, worn.severity)[..., :channels]
 

@@ -3,14 +3,15 @@
 import torch
 from torch import Tensor, nn
 
-from vsr_deploy.models.architectures.restore import Restore, pixel_loss
+from vsr_deploy.models.architectures.restore import Restore
 from vsr_deploy.models.base import State
 from vsr_deploy.models.layers import luma_chroma
+from vsr_deploy.models.pixel_loss import pixel_loss
 from vsr_deploy.training.discriminator import RAMP_STEPS, Discriminator
 from vsr_deploy.training.perceptual import PerceptualLoss, pattern_loss
 
 COARSEST_STRIDE = 8  # pixels, of the feature network and of the discriminator
-PATTERN_WEIGHT = 2.0  # holds down the hatching that both of them invite
+PATTERN_WEIGHT = 3.0  # holds down the hatching that both of them invite
 
 
 def _off_grid(pictures: Tensor, step: Tensor) -> Tensor:
@@ -37,11 +38,12 @@ class RestoringLoss(nn.Module):
     ) -> tuple[Tensor, State]:
         """`step` is the step's number, on the device. The discriminator's own loss is part of the sum."""
         estimate, truth, state = model.estimate_and_truth(low, high, state)
-        loss = pixel_loss(estimate, truth) + PATTERN_WEIGHT * pattern_loss(estimate.luma - truth.luma)
+        loss = pixel_loss(estimate, truth, model.loss_weights)
+        loss = loss + PATTERN_WEIGHT * pattern_loss(estimate.luma - truth.luma)
         # These networks cost more than the model, so they judge one frame. The last was made from all the others.
         if self.perceptual:
             made, true = (luma_chroma.join(clip.luma[:, -1], clip.chroma[:, -1]) for clip in (estimate, truth))
-            loss = loss + self.perceptual(_off_grid(made, step), _off_grid(true, step))
+            loss = loss + self.perceptual(_off_grid(made, step), _off_grid(true, step), model.scale)
         if self.discriminator:
             enlarged_input = model.enlarge(luma_chroma.split(low[:, -1])[0])
             judged = estimate.luma[:, -2:, 0], truth.luma[:, -2:, 0], enlarged_input

@@ -7,8 +7,9 @@ from torch.nn import functional as F
 from tests.models.small import lively
 from vsr_deploy.exporting.parity import panning_clip
 from vsr_deploy.models import registry
-from vsr_deploy.models.architectures.restore import Motion, Planes, pixel_loss
+from vsr_deploy.models.architectures.restore import Motion
 from vsr_deploy.models.layers import colour_lines, luma_chroma
+from vsr_deploy.models.pixel_loss import FOR_LIVE_ACTION, Planes, pixel_loss
 
 each_scale = pytest.mark.parametrize("scale", [4, 2])
 
@@ -56,7 +57,7 @@ def test_the_loss_minds_noise_in_a_plain_area_more_than_beside_lost_detail():
 
     def loss(left_error, right_error):
         errors = torch.tensor([left_error, right_error]).repeat_interleave(16)
-        return pixel_loss(Planes(truth.luma + errors, truth.chroma), truth)
+        return pixel_loss(Planes(truth.luma + errors, truth.chroma), truth, FOR_LIVE_ACTION)
 
     assert loss(0.01, 0.1) - loss(0, 0.1) > 5 * (loss(0, 0.11) - loss(0, 0.1))
 

@@ -7,7 +7,7 @@ second, smaller network then cleans the colour, with the restored luma as its gu
 
 from dataclasses import replace
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import torch
 from msgspec import Struct, structs
@@ -23,17 +23,12 @@ from vsr_deploy.models.layers.blocks import conv, damped
 from vsr_deploy.models.layers.fast_convolution import convolve
 from vsr_deploy.models.layers.fused import fused
 from vsr_deploy.models.layers.optical_flow import LucasKanade, warp
+from vsr_deploy.models.pixel_loss import FOR_ANIMATION, FOR_LIVE_ACTION, LossWeights, Planes, pixel_loss
 
 LEAK = 0.1  # the slope of the leaky ReLUs
 CELL_CONTEXT = 6  # planes: two of phase, one of doubt, two of chroma, and the brightness of the surroundings
 DETAIL_GAIN = 8  # of luma over that of its surroundings. Shown plainly, faint noise would be lost beside the mean.
 CHROMA_GAIN = 4  # brings chroma, which is mostly within ±0.1, near the size of the other inputs
-LUMA_WEIGHT = 0.014  # in the loss. These four set its size beside the terms of training/perceptual.py.
-CHROMA_WEIGHT = 0.012
-BLEEDING_WEIGHT = 1.0
-FLICKER_WEIGHT = 0.5
-LOSS_WINDOW = 16  # pixels along a side
-LEAST_LOSS_ERROR = 1 / 255  # is added to a window's error, so that a flat one can't outweigh the others
 ERROR_FLOOR = (1 / 255) ** 2  # a squared error below this is rounding, and speaks for neither flow nor stillness
 ERROR_WINDOW = {1: 5, 2: 3}  # cells along a side, for each number of frame pixels along a cell's: about 5 pixels
 DISTRUST = 3  # the flow is whole where standing still is no better, and gone where that has 1/3 less error
@@ -165,19 +160,13 @@ class Colouring(nn.Module):
         return colour, lines
 
 
-class Planes(NamedTuple):
-    """A clip as luma and chroma."""
-
-    luma: Tensor
-    chroma: Tensor
-
-
 class Restore(VideoModel):
     presets: ClassVar[dict[str, Struct]] = {
         "restore": Config(),
         "large": Config(channels=64, coarse_channels=128, coarse_blocks=6),
     }
     degradation: ClassVar[str] = "worn"
+    loss_weights: ClassVar[LossWeights] = FOR_LIVE_ACTION
     config: Config
 
     def __init__(self, config: Config, scale: int) -> None:
@@ -241,7 +230,7 @@ class Restore(VideoModel):
 
     def loss(self, low: Tensor, high: Tensor, state: State | None, progress: float) -> tuple[Tensor, State]:
         estimate, truth, state = self.estimate_and_truth(low, high, state)
-        return pixel_loss(estimate, truth), state
+        return pixel_loss(estimate, truth, self.loss_weights), state
 
     def recipe(self, preset: str) -> Recipe:
         recipe = Recipe(
@@ -251,7 +240,7 @@ class Restore(VideoModel):
             patch=40 * self.stride,
             degradation=self.degradation,
             optimizer="muon",
-            rate=0.006,
+            rate=0.004,
             tuning_rate=MUON_TUNING_RATE,
             carried_steps=6,
             clip_gradients=0.1,
@@ -302,6 +291,7 @@ class Cartoon(Restore):
 
     presets: ClassVar[dict[str, Struct]] = {"cartoon": Config()}
     degradation: ClassVar[str] = "cartoon"
+    loss_weights: ClassVar[LossWeights] = FOR_ANIMATION
 
 
 def _entry_for_stride(weight: Tensor, old_stride: int, stride: int) -> Tensor:
@@ -328,23 +318,3 @@ def _grow(model: Restore, smaller: dict[str, Tensor]) -> None:
 def _as_clips(frames: Tensor, batch: int) -> Tensor:
     """From [time × batch, ...] to [batch, time, ...]."""
     return frames.unflatten(0, (-1, batch)).transpose(0, 1)
-
-
-def _log_error(estimate: Tensor, truth: Tensor) -> Tensor:
-    """The logarithm of each window's L1 error. A small error shows as much in a plain area as a large one in a busy."""
-    errors = F.avg_pool2d((estimate - truth).abs().mean((1, 2)), LOSS_WINDOW, ceil_mode=True)
-    return (errors + LEAST_LOSS_ERROR).log().mean()
-
-
-def _rms_error(estimate: Tensor, truth: Tensor) -> Tensor:
-    """Of each clip. It weighs large errors the most, and those of colour are what bleeds across an edge."""
-    mean_squares = (estimate - truth).square().flatten(1).mean(1)
-    return (mean_squares + LEAST_LOSS_ERROR**2).sqrt().mean()
-
-
-def pixel_loss(estimate: Planes, truth: Planes) -> Tensor:
-    luma_loss = _log_error(estimate.luma, truth.luma)
-    chroma_loss = _log_error(estimate.chroma, truth.chroma)
-    bleeding = _rms_error(estimate.chroma, truth.chroma)
-    flicker = (estimate.luma - truth.luma).diff(dim=1).abs().mean()
-    return LUMA_WEIGHT * luma_loss + FLICKER_WEIGHT * flicker + CHROMA_WEIGHT * chroma_loss + BLEEDING_WEIGHT * bleeding

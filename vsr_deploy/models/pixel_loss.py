@@ -1,0 +1,67 @@
+"""The loss of `restore` and `cartoon` that needs no second network."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+from torch.nn import functional as F
+
+from vsr_deploy.models.edge_losses import extremes_loss, structure_losses
+
+LOG_WINDOW = 16  # pixels along a side
+LEAST_ERROR = 1 / 255  # is added to an error, so that a flat window can't outweigh the others
+
+
+class Planes(NamedTuple):
+    """A clip as luma and chroma, each [batch, time, channels, height, width]."""
+
+    luma: Tensor
+    chroma: Tensor
+
+
+class LossWeights(NamedTuple):
+    """Of luma, where the name doesn't say chroma."""
+
+    log_error: float
+    flicker: float
+    edges: float
+    raggedness: float
+    extremes: float
+    chroma_edges: float
+    l1_error: float = 0.3
+    rms_error: float = 0.3
+    chroma_log_error: float = 0.012
+    chroma_rms_error: float = 1.0
+
+
+FOR_LIVE_ACTION = LossWeights(log_error=0.004, flicker=0.25, edges=2, raggedness=2.5, extremes=1, chroma_edges=1)
+FOR_ANIMATION = LossWeights(log_error=0.002, flicker=0.25, edges=2.5, raggedness=5, extremes=0.6, chroma_edges=1.5)
+
+
+def _log_error(error: Tensor) -> Tensor:
+    """The logarithm of each window's L1 error. A small error shows as much in a plain area as a large one in a busy."""
+    windows = F.avg_pool2d(error.abs().mean((1, 2)), LOG_WINDOW, ceil_mode=True)
+    return (windows + LEAST_ERROR).log().mean()
+
+
+def _rms_error(error: Tensor) -> Tensor:
+    """Of each clip. It weighs large errors the most, such as those of colour that bleeds across an edge."""
+    return (error.square().flatten(1).mean(1) + LEAST_ERROR**2).sqrt().mean()
+
+
+def pixel_loss(estimate: Planes, truth: Planes, weights: LossWeights) -> Tensor:
+    error = estimate.luma - truth.luma
+    chroma_error = estimate.chroma - truth.chroma
+    edges, raggedness = structure_losses(estimate.luma, truth.luma)
+    chroma_edges, _ = structure_losses(estimate.chroma[:, -1], truth.chroma[:, -1])
+    return (
+        weights.log_error * _log_error(error)
+        + weights.l1_error * error.abs().mean()
+        + weights.rms_error * _rms_error(error)
+        + weights.flicker * error.diff(dim=1).abs().mean()
+        + weights.edges * edges
+        + weights.raggedness * raggedness
+        + weights.extremes * extremes_loss(estimate.luma, truth.luma)
+        + weights.chroma_log_error * _log_error(chroma_error)
+        + weights.chroma_rms_error * _rms_error(chroma_error)
+        + weights.chroma_edges * chroma_edges
+    )
