@@ -29,5 +29,5 @@ def test_the_parts_follow_the_eigenvalues_of_the_structure_tensor():
     gradients = torch.stack([pixels[1:, 1:] - pixels[:-1, :-1], pixels[1:, :-1] - pixels[:-1, 1:]]).flatten(1)
     least, most = torch.linalg.eigvalsh(gradients @ gradients.T / 100)
     coherent, incoherent = structure(picture)
-    assert coherent.norm() == pytest.approx((most - least).sqrt(), rel=1e-3)
-    assert incoherent.item() == pytest.approx(least.sqrt(), rel=1e-3)
+    assert coherent.norm().item() == pytest.approx((most - least).sqrt().item(), rel=1e-3)
+    assert incoherent.item() == pytest.approx(least.sqrt().item(), rel=1e-3)

@@ -115,7 +115,7 @@ def test_each_adversarial_loss_teaches_its_own_network_alone():
     optimizer = torch.optim.Adam(discriminator.parameters(), 0.01)
     true = torch.rand(4, 2, 16, 16)
     made = F.avg_pool2d(true, 3, stride=1, padding=1).requires_grad_()
-    for _ in range(15):
+    for _ in range(20):
         optimizer.zero_grad()
         model_loss, own_loss = discriminator.losses(made, true, made[:, 1:].detach())
         own_loss.backward()

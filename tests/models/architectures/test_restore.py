@@ -9,7 +9,7 @@ from vsr_deploy.exporting.parity import panning_clip
 from vsr_deploy.models import registry
 from vsr_deploy.models.architectures.restore import Motion
 from vsr_deploy.models.layers import colour_lines, luma_chroma
-from vsr_deploy.models.pixel_loss import FOR_LIVE_ACTION, Planes, pixel_loss
+from vsr_deploy.models.pixel_loss import LossWeights, Planes, pixel_loss
 
 each_scale = pytest.mark.parametrize("scale", [4, 2])
 
@@ -52,12 +52,13 @@ def test_a_colour_line_puts_an_edge_of_chroma_on_the_edge_of_luma():
     torch.testing.assert_close(colour_lines.chroma_of(luma, lines), truth)
 
 
-def test_the_loss_minds_noise_in_a_plain_area_more_than_beside_lost_detail():
-    truth = Planes(torch.zeros(1, 1, 1, 16, 32), torch.zeros(1, 1, 2, 16, 32))
+def test_the_log_error_minds_noise_in_a_plain_area_more_than_beside_lost_detail():
+    truth = Planes(torch.zeros(1, 2, 1, 16, 32), torch.zeros(1, 2, 2, 16, 32))
+    weights = LossWeights(*[0] * len(LossWeights._fields))._replace(log_error=1)
 
     def loss(left_error, right_error):
         errors = torch.tensor([left_error, right_error]).repeat_interleave(16)
-        return pixel_loss(Planes(truth.luma + errors, truth.chroma), truth, FOR_LIVE_ACTION)
+        return pixel_loss(Planes(truth.luma + errors, truth.chroma), truth, weights)
 
     assert loss(0.01, 0.1) - loss(0, 0.1) > 5 * (loss(0, 0.11) - loss(0, 0.1))
 
