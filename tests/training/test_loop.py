@@ -132,10 +132,10 @@ def test_a_run_from_random_weights_has_no_figure_to_fall_from():
 
 def test_pytorchs_threads_are_told_not_to_spin_before_it_is_imported():
     script = (
-        "import os, sys; from vsr_deploy.cli import main, train; "
-        "train.require_extra = lambda *_: sys.exit(print('torch' in sys.modules, os.environ['OMP_WAIT_POLICY'])); "
+        "import os, sys; from vsr_deploy.cli import main; command = sys.modules['vsr_deploy.cli.train']; "
+        "command.require_extra = lambda *_: sys.exit(print('torch' in sys.modules, os.environ['OMP_WAIT_POLICY'])); "
         "main()"
     )
     environment = {name: value for name, value in os.environ.items() if name != "OMP_WAIT_POLICY"}
-    command = sys.executable, "-c", script, *TRAIN, "--output", "run"
+    command = sys.executable, "-c", script, *TRAIN, "--steps", "1", "--output", "run"
     assert subprocess.check_output(command, env=environment, text=True).split() == ["False", "PASSIVE"]
