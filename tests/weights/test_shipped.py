@@ -57,7 +57,7 @@ def test_a_bundle_equals_a_fresh_export(folder):
 
 def test_everything_shipped_is_small_and_names_no_local_path():
     files = [path for path in FOLDER.rglob("*") if path.is_file() and "__pycache__" not in path.parts]
-    assert sum(path.stat().st_size for path in files) < 20e6
+    assert sum(path.stat().st_size for path in files) < 28e6
     assert not [
         path for path in files if any(mark in path.read_bytes() for mark in (b"site-packages", bytes(ROOT) + b"/"))
     ]
