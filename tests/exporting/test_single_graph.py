@@ -1,6 +1,7 @@
 """`export --single-graph`: a plain loop over the file gives the frames of `upscale_frames`."""
 
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -15,7 +16,7 @@ from tests.backends import toys
 from tests.exporting.graph_loop import Loop, psnr, sample_shot
 from tests.plugins.tools import need_rtx
 from tests.runtime.image_models import onnx_files
-from tests.support import cli_json, refusal
+from tests.support import ROOT, cli_json, refusal
 from vsr_deploy.bundle import FRAME, MANIFEST_FILE, OUT, Bundle, Input, Manifest, Provenance, TensorSpec, encode_record
 from vsr_deploy.exporting.single_graph.graph import is_bidirectional
 from vsr_deploy.runtime.steadying.stage_writer import StageWriter
@@ -34,7 +35,7 @@ def export(model, *flags):
 def expected(frames, delay, **options):
     """For the frames that the loop feeds, which end in repeats of the last."""
     fed = [*frames, *[frames[-1]] * delay]
-    return np.stack(list(vsr_deploy.upscale_frames(fed, precision="fp32", **options)))[: len(frames)]
+    return np.stack(list(vsr_deploy.upscale_frames(fed, precision="fp32", reuse=False, **options)))[: len(frames)]
 
 
 def test_the_models_that_only_read_their_past_or_a_window_are_served():
@@ -61,6 +62,32 @@ def test_the_loop_does_not_drift_over_a_longer_shot(name, scale, precision):
     loop = Loop(export(name, "--scale", scale, "--precision", precision))
     frames = sample_shot(30, 48, 64)
     assert psnr(loop.shot(frames), expected(frames, loop.delay, model=name, scale=scale)) > LEAST_DB
+
+
+@pytest.mark.parametrize(("output", "written"), [("new/", "new/fast.onnx"), ("new/x.onnx", "new/x.onnx")])
+def test_the_output_is_a_file_or_a_folder(output, written):
+    assert export("fast", "--output", output) == Path(written)
+    assert Path(written).is_file()
+
+
+def test_a_shipped_model_needs_neither_pytorch_nor_onnx_runtime():
+    script = (
+        "import sys; sys.modules['torch'] = sys.modules['onnxruntime'] = sys.modules['safetensors'] = None\n"
+        "import vsr_deploy; vsr_deploy.export('restore', single_graph=True, output='restore.onnx')"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True, env=os.environ | {"PYTHONPATH": str(ROOT)})
+    assert Loop("restore.onnx").metadata["model"] == "restore"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["animesr", ROOT / "tests" / "release" / "trail.py"], ids=["animesr", "trail"])
+def test_a_traced_model_with_a_window_and_a_state(model):
+    bundle = cli_json("export", "--model", model, "--untrained")["bundle"]
+    loop = Loop(export(bundle))
+    assert loop.delay == 1
+    frames = sample_shot(5, 24, 32)
+    assert psnr(loop.shot(frames), expected(frames, 1, model=bundle)) > LEAST_DB
+    assert cli_json("export", "--model", model, "--untrained", "--single-graph")["difference"] < 1e-3
 
 
 def test_one_file_takes_any_size_and_first_states_of_one_pixel():

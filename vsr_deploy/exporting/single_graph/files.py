@@ -61,7 +61,7 @@ def _write_config(path: Path, text: str) -> list[Replaced]:
 
 
 def _graph_path(terms: Contract, output: Path | None) -> Path:
-    if output and not output.is_dir():
+    if output and output.suffix and not output.is_dir():
         return output
     suffix = "" if terms.precision == "fp32" else f"-{terms.precision}"
     return (output or EXPORT_FOLDER) / f"{terms.model}{suffix}.onnx"
