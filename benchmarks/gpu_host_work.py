@@ -59,6 +59,10 @@ class IdleDriver:
         self._real = import_module("cuda.bindings.driver")
         self._pinned = []
 
+    def cuDeviceGetAttribute(self, attribute, device):
+        """Compute capability 8.9."""
+        return self._real.CUresult.CUDA_SUCCESS, 9 if attribute.name.endswith("MINOR") else 8
+
     def cuMemAllocHost(self, size):
         self._pinned.append(np.full(size, 0, np.uint8))
         return self._real.CUresult.CUDA_SUCCESS, self._pinned[-1].ctypes.data
@@ -66,7 +70,7 @@ class IdleDriver:
     def __getattr__(self, name):
         """Each name is looked up once, so that the driver's own time doesn't count."""
         success = self._real.CUresult.CUDA_SUCCESS
-        result = {"cuDeviceGetName": b"idle", "cuDeviceGetAttribute": 8, "cuDriverGetVersion": 99000}.get(name, 1)
+        result = {"cuDeviceGetName": b"idle", "cuDriverGetVersion": 99000}.get(name, 1)
         found = (lambda *_: (success, result)) if name.startswith("cu") else getattr(self._real, name)
         setattr(self, name, found)
         return found
@@ -158,7 +162,8 @@ def seconds_a_frame(side):
     upscaler = idle_upscaler()
     pixels = Pixels("yuv", 8, "420")
     source = Source(b"", 0, *SIZE, pixels, (25, 1), 1000)
-    converter = Converter(source, "y", pixels, SCALE * SIZE[0], SCALE * SIZE[1], Turn(), defers_planes=True)
+    for_the_gpu = {"for_gpu" if side == "released" else "defers_planes": True}
+    converter = Converter(source, "y", pixels, SCALE * SIZE[0], SCALE * SIZE[1], Turn(), **for_the_gpu)
     noise = np.random.default_rng(0).integers(16, 236, (SIZE[1] * 3 // 2, SIZE[0]), np.uint8)
     decoded = av.VideoFrame.from_ndarray(noise, "yuv420p")
     upscale = {"released": as_released, "now": as_now}[side]
