@@ -29,7 +29,7 @@ from vsr_deploy.quality.page.moments import Moment
 from vsr_deploy.resources import cores
 from vsr_deploy.runtime.downloads.catalogue import DOWNLOADS
 from vsr_deploy.runtime.sources import fetched_bundle
-from vsr_deploy.timing import timed
+from vsr_deploy.timing import Stopwatch, timed
 from vsr_deploy.video.analysis.stretches import stretch_by_samples
 from vsr_deploy.video.colour.margins import NO_MARGINS
 from vsr_deploy.video.contents import HDR_TRANSFERS
@@ -151,13 +151,16 @@ def make_preview(order: Order, report: Report) -> Preview:
     request = _request(order, origin, None)
     options = request.options
     both_fields = options.deinterlace_rate == "field"
-    analysis = _unread(analyse(request, None), options)
+    watch = Stopwatch()
+    with watch.measure("planning"):
+        analysis = _unread(analyse(request, None), options)
     passages = Passages(analysis.source, options.deinterlace, both_fields, lambda _: report(None, "reading the video"))
     _require_within(order.times, passages, order.source)
 
     report(None, "loading the models")
-    order, default = _default_plan(order, origin, analysis)
-    chosen = str(choose_model(request, analysis).picked_engine or default.upscaler.manifest.name)
+    with watch.measure("planning"):
+        order, default = _default_plan(order, origin, analysis)
+    chosen = str(choose_model(request, analysis).picked_engine or shipped_choice(analysis))
     plans, warnings = _plans(order, origin, analysis, chosen, default)
     job = next(iter(plans.values())).job
 
@@ -170,7 +173,7 @@ def make_preview(order: Order, report: Report) -> Preview:
         times = list(dict.fromkeys(order.times)) or moment_times(samples, passages.length)
         jobs = [job, *(plan.job for plan in plans.values())]
         loops = list(pool.map(partial(begin_loop, passages, jobs=jobs, centre=order.centre), times))
-        workload = measure_workload(job, passages, samples, timeline, typical)
+        workload = measure_workload(job, passages, samples, timeline, typical, watch.seconds["planning"])
         whole = WholePicture(job, typical)
         found = [
             *findings.note_findings(default.job.notes, analysis.source, options),

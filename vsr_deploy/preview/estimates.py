@@ -45,6 +45,7 @@ class Workload:
     """What the whole job has to get through, whatever its model."""
 
     pictures: int
+    planning_seconds: float
     reading_seconds: float  # of CPU, to decode, analyse and deinterlace the input once
     other_bytes: float  # of the sound and all else that is no picture
     typical: Passage  # on which the models are tried
@@ -60,7 +61,7 @@ def sampled_timeline(samples: list[Sample], both_fields: bool) -> Timeline:
 
 
 def measure_workload(
-    job: Job, passages: Passages, samples: list[Sample], timeline: Timeline, typical: Passage
+    job: Job, passages: Passages, samples: list[Sample], timeline: Timeline, typical: Passage, planning_seconds: float
 ) -> Workload:
     rate = sum(float(own) * share for own, share in picture_rates(timeline, job.source).items())
     pictures = passages.length * rate
@@ -73,6 +74,7 @@ def measure_workload(
     input_frames = min(passages.length / step, passages.frame_count)  # a file's stated frame rate may be far too high
     return Workload(
         pictures=max(round(pictures), 1),
+        planning_seconds=planning_seconds,
         reading_seconds=input_frames * median(sample.reading_cost for sample in samples),
         other_bytes=_other_bytes(job, passages.length),
         typical=typical,
@@ -133,7 +135,7 @@ def run_trial(plan: Plan, workload: Workload, windows: list[Rendered]) -> tuple[
     else:
         running = network_seconds + beside_the_network  # they share the cores
     running = max(running, encoder_seconds / job.encoding.threads)
-    seconds = start_up.wall + workload.reading_seconds + running
+    seconds = workload.planning_seconds + start_up.wall + workload.reading_seconds + running
     size = _video_bytes(workload, Rendered(job, passage, frames), rates, windows) + workload.other_bytes
     return Estimate(seconds, round(size)), frames
 
