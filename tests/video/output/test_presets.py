@@ -111,9 +111,9 @@ def real_files():
 @pytest.mark.slow
 @pytest.mark.parametrize(("folder", "preset"), list(real_files()))
 def test_each_preset_holds_on_real_files(folder, preset):
-    """Two seconds of each. A stream that stops a file is named before any work, and may then be dropped."""
+    """A stream that stops a file is named before any work, and may then be dropped."""
     source = need_data(folder)
-    options = {"model": toy_model(), "preset": preset, "duration": 2}
+    options = {"model": toy_model(), "preset": preset}
     if preset in ("archive", "edit"):
         options["size"] = "240p"  # they set no size, and are slow
     events = []
