@@ -9,6 +9,8 @@ import pytest
 
 from vsr_deploy.video.input.footage import read_image
 
+RIM = 5  # pixels at the wipe's sides, where the focus ring lies
+
 
 def pictures(role, page="report.html", most=None):
     found = []
@@ -22,8 +24,8 @@ def on_screen(browser):
     """The grey on the left, that on the right, and the share of the width at which they meet."""
     Path("shot.png").write_bytes(browser.screenshot())
     box = browser.box("#stage")
-    row = read_image(Path("shot.png"))[int(box["bottom"]) - 8, int(box["left"]) + 5 : int(box["right"]) - 5, 1]
-    return row[0], row[-1], pytest.approx(np.mean(row == row[0]), abs=0.02)
+    row = read_image(Path("shot.png"))[int(box["bottom"]) - 8, int(box["left"]) + RIM : int(box["right"]) - RIM, 1]
+    return row[0], row[-1], pytest.approx((RIM + np.sum(row == row[0])) / box["width"], abs=0.02)
 
 
 def place(browser, across, down=0.5):
