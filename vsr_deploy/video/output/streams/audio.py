@@ -17,7 +17,7 @@ from vsr_deploy.video.output.streams.sound_plan import SoundTarget, has_16_bits
 _LAYOUTS = {1: "mono", 2: "stereo", 3: "3.0", 4: "quad", 5: "5.0", 6: "5.1", 7: "6.1", 8: "7.1"}
 _USUAL_RATE = 48_000  # Hz: every encoder takes it
 _BITS_FOR_A_CHANNEL = 96_000  # a second
-_MOST_BITS_A_SAMPLE = 4  # AAC refuses much more
+_MOST_BITS_A_SAMPLE = 3  # at 4, the AAC encoder of FFmpeg 9 can loop for ever on a sudden sound
 # How far, in seconds, a timestamp may be from the count before it is believed. Formats that count in milliseconds
 # (ASF, FLV, and Matroska made from them) often jitter by a few frames.
 _TOLERANCE = 0.02
