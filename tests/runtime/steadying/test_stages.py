@@ -172,6 +172,16 @@ def test_a_fade_of_any_length_is_not_taken_for_motion(upscalers, mode, length, l
         assert worst_patch(results(upscalers[mode], frames) - enlarged(frames)) < 6 * LEVEL
 
 
+@pytest.mark.parametrize(("start", "end", "level"), [(1, 0.8, 0), (0.6, 0.8, 0), (1, 0.85, 1)])
+def test_fine_detail_in_a_slow_fade_is_not_warped_between_distant_key_frames(start, end, level):
+    path = save('y = Resize <mode = "nearest"> (x, , scales)', scales=[1.0, 1.0, 2.0, 2.0])
+    scene = flat_shapes()
+    scene[:, 24:40, 30:60] = np.random.default_rng(0).uniform(0.1, 0.9, (16, 30))
+    frames = np.array([scene * gain + level * (1 - gain) for gain in np.linspace(start, end, 25, dtype=np.float32)])
+    with load(ModelRequest(str(path), precision="fp32", steady=True, every=8)).upscaler as upscaler:
+        assert np.abs(results(upscaler, frames) - frames.repeat(2, 2).repeat(2, 3)).max() < 8 * LEVEL
+
+
 @pytest.mark.parametrize("mode", MODES)
 def test_a_fade_ends_in_black(upscalers, mode):
     assert np.abs(results(upscalers[mode], fade())[-1]).max() < 2 * LEVEL

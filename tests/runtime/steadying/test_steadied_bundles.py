@@ -102,5 +102,5 @@ def test_every_stage_builds_for_tensorrt(model):
     need_rtx()
     built = cli_json("build-engine", model, *BOTH, "--compute-capability", "8.9", "--max-size", "128x96")
     stages = json.loads(Path(built["engine"], "manifest.json").read_text())["stages"]
-    assert len(stages) == 9
+    assert len(stages) == 11
     assert all(Path(built["engine"], f"{stage['name']}.engine").stat().st_size for stage in stages)

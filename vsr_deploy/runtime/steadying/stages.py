@@ -46,6 +46,8 @@ from vsr_deploy.runtime.steadying.filters import (
 from vsr_deploy.runtime.steadying.stage_writer import FusedRegion, StageWriter, WrittenStage
 
 LUMA = "luma"
+PAST_LUMA = "past_luma"  # another frame's, with any fade between the two undone
+NEXT_LUMA = "next_luma"
 PAST_FLOW = "past_flow"
 NEXT_FLOW = "next_flow"
 CLOCK = "clock"
@@ -83,8 +85,11 @@ MOST_FLOW_BEND = 0.25  # frame pixels that the enlarged flow may depart from its
 HARMLESS_FADE = 0.05
 UNUSABLE_FADE = 0.1
 LEAST_DEVIATION = 0.05  # is added to that, as a level or two on a dim frame does no harm
+FADE_RESIDUAL = 0.8  # if a change of light leaves less than this share of two frames' broad difference, it is a fade
+MOST_FADE_GAIN = 2.0
 MOST_DAMPING = 0.45  # of the network's departure from the frame. More lets the frame's noise back in around edges.
 HALF_DAMPED_CHANGE = 0.015  # the local RMS change from motion that gets half of that
+_FLAT = 1e-3  # keeps the gain between blank frames at 1
 _MOST_LOG_ODDS = 30.0  # keeps the exponential finite
 _LUMA_WEIGHTS = 0.299, 0.587, 0.114  # BT.601
 
@@ -110,11 +115,11 @@ def tensors(manifest: Manifest) -> dict[str, TensorSpec]:
     plane = TensorSpec(1, 1)
     flow = TensorSpec(2, 1)
     guide = TensorSpec(3 + manifest.tensors[FRAME].channels, 1)
-    added = {LUMA: plane, PAST_FLOW: flow, PAST_GUIDE: guide, FRESH: manifest.tensors[OUT]}
+    added = {LUMA: plane, PAST_LUMA: plane, PAST_FLOW: flow, PAST_GUIDE: guide, FRESH: manifest.tensors[OUT]}
     if is_damped(manifest):
         added |= {RAW: manifest.tensors[OUT], DAMPING: plane}
     if manifest.every > 1:
-        added |= {NEXT_FLOW: flow, NEXT_GUIDE: guide, CLOCK: plane, MASK: plane}
+        added |= {NEXT_LUMA: plane, NEXT_FLOW: flow, NEXT_GUIDE: guide, CLOCK: plane, MASK: plane}
     return manifest.tensors | added
 
 
@@ -126,6 +131,38 @@ def luma_stage(manifest: Manifest) -> WrittenStage:
         luma = luma.convolve(np.reshape(_LUMA_WEIGHTS, (1, 3, 1, 1)))
     black, white = manifest.value_range
     return writer.finish({LUMA: (luma - black) / (white - black)})
+
+
+def unfaded_stage(name: str, other: Input, manifest: Manifest) -> WrittenStage:
+    """The luma of another frame, in this frame's light. The flow would take even a slow fade for motion.
+
+    Where the picture moves, its mean and its contrast change too. So the luma is left as it is unless it is fading.
+    """
+    writer = StageWriter(name, manifest.tensors)
+    luma = writer.read(Input(LUMA))
+    other_luma = writer.read(other)
+    gain, lift = _change_of_light(other_luma, luma)
+    unfaded = other_luma * gain + lift
+
+    def broad_difference(picture: Value) -> Value:
+        return frame_mean(local_mean(luma - picture, LIGHT_SIDE).apply("Abs"))
+
+    is_fading = (broad_difference(other_luma) * FADE_RESIDUAL - broad_difference(unfaded)).is_above(0)
+    return writer.finish({name: other_luma + is_fading * (unfaded - other_luma)})
+
+
+def _light(luma: Value) -> tuple[Value, Value]:
+    """The frame's mean, and the mean distance from that."""
+    brightness = frame_mean(luma)
+    return brightness, frame_mean((luma - brightness).apply("Abs"))
+
+
+def _change_of_light(start: Value, end: Value) -> tuple[Value, Value]:
+    """The gain and the lift that give one luma plane the mean and the contrast of another."""
+    start_brightness, start_deviation = _light(start)
+    end_brightness, end_deviation = _light(end)
+    gain = ((end_deviation + _FLAT) / (start_deviation + _FLAT)).clip(1 / MOST_FADE_GAIN, MOST_FADE_GAIN)
+    return gain, end_brightness - start_brightness * gain
 
 
 def clock_stage(manifest: Manifest) -> WrittenStage:
@@ -143,26 +180,33 @@ def trust_stage(manifest: Manifest) -> WrittenStage:
     contrast = local_max(luma, 5) + local_max(0 - luma, 5)
     strictness = (FULL_CONTRAST / contrast.clip(LEAST_CONTRAST, FULL_CONTRAST)).squared()
 
-    brightness = frame_mean(luma)
-    deviation = frame_mean((luma - brightness).apply("Abs")) + LEAST_DEVIATION
+    brightness, deviation = _light(luma)
+    deviation = deviation + LEAST_DEVIATION
 
-    def side(flow: str, offset: int = 0, step: int = 1) -> _Side:
+    black, white = manifest.value_range
+
+    def side(flow: str, unfaded: str, offset: int = 0, step: int = 1) -> _Side:
         other = writer.read(Input(FRAME, offset, step=step))
-        other_brightness = frame_mean(writer.read(Input(LUMA, offset, step=step)))
-        compared = _side(frame, other, writer.read(Input(flow)), strictness, manifest)
-        return _with_fade(compared, (brightness - other_brightness).apply("Abs") / deviation)
+        other_luma = writer.read(Input(LUMA, offset, step=step))
+        # The frames are compared with any fade undone, and the offset then makes up for it.
+        gain, lift = _change_of_light(other_luma, writer.read(Input(unfaded)))
+        lift = lift * (white - black) + (1 - gain) * black
+        compared = _side(frame, other * gain + lift, writer.read(Input(flow)), strictness, manifest)
+        faded_by = frame - (frame - lift) / gain
+        compared = replace(compared, offset=compared.offset + faded_by)
+        return _with_fade(compared, (brightness - frame_mean(other_luma)).apply("Abs") / deviation)
 
     def guide(side: _Side, share: Value) -> Value:
         return concatenate([side.flow, share, side.offset], axis=1)
 
-    past = side(PAST_FLOW, offset=-1)
+    past = side(PAST_FLOW, PAST_LUMA, offset=-1)
     least_odds = (contrast / LEAST_CONTRAST).clip(0, 1) * (_steadying_odds(past.flow) if manifest.steady else 0)
     share_beside_fresh = _share(least_odds, 0 - past.distrust)
     outputs = {DAMPING: _damping(past.motion)} if is_damped(manifest) else {}
     if manifest.every == 1:
         return writer.finish(outputs | {PAST_GUIDE: guide(past, share_beside_fresh)})
 
-    following = side(NEXT_FLOW, step=manifest.every)
+    following = side(NEXT_FLOW, NEXT_LUMA, step=manifest.every)
     key_time = writer.read(Input(CLOCK, step=manifest.every))
     frames_left = _modulo(key_time - writer.read(Input(CLOCK)), manifest.every)
     share_beside_next = _share(frames_left.apply("Max", least_odds), following.distrust - past.distrust)
