@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vsr_deploy.backends.base import Download, Session
-from vsr_deploy.bundle import Manifest
+from vsr_deploy.bundle import IMAGE_PRESET, Manifest
 from vsr_deploy.engine_record import Program
 from vsr_deploy.inference.overflow_guard import extreme_levels, mean_level, require_sound
 from vsr_deploy.inference.strength import FULL_STRENGTH, weaken
@@ -16,6 +16,15 @@ from vsr_deploy.video.converter import Picture
 class _Kept(NamedTuple):
     level: float  # the input's mean, for the guard against overflow
     planes: np.ndarray | None  # the input, for a strength below the full one
+
+
+def clips_input(manifest: Manifest) -> bool:
+    """Video goes past black and white. An image model from elsewhere never saw such values, and may answer wildly."""
+    return manifest.preset == IMAGE_PRESET
+
+
+def network_input(planes: np.ndarray, manifest: Manifest) -> np.ndarray:
+    return planes.clip(0, 1) if clips_input(manifest) else planes
 
 
 def as_tensor(planes: np.ndarray, manifest: Manifest, padded_height: int, padded_width: int) -> np.ndarray:
@@ -61,7 +70,9 @@ class HostColour:
     def upload(self, picture: Picture) -> tuple[Any, _Kept]:
         """A handle to the tensor `frame`, and what the picture's result will need."""
         planes = picture.take_planes()
-        frame = self._session.upload(as_tensor(planes, self._manifest, *self._padded_size))
+        frame = self._session.upload(
+            as_tensor(network_input(planes, self._manifest), self._manifest, *self._padded_size)
+        )
         return frame, _Kept(mean_level(planes), None if self._strength == FULL_STRENGTH else planes)
 
     def start_download(self, out: Any, kept: _Kept) -> Download:

@@ -102,6 +102,14 @@ def test_the_graphs_convert_as_the_host_does(options):
     np.testing.assert_allclose(read_levels(joined), (case.result.min(), case.result.max()), atol=1e-4)
 
 
+def test_an_image_model_s_input_is_clipped():
+    case = prepared(planes="rgb")
+    words = words_of(case.picture.samples, case.conversion.source)
+    frame = run(split_graph(case.conversion, replace(case.manifest, preset="image")), words)
+    assert case.picture.planes.min() < -0.01
+    np.testing.assert_allclose(frame[0], case.picture.planes.clip(0, 1), atol=1e-5)
+
+
 @pytest.mark.parametrize("source", ["yuv420p", "yuv420p16le"])
 def test_every_code_survives_packing_in_every_place_of_a_word(source):
     layout = prepared(source, size=(515, 257)).conversion.source

@@ -129,6 +129,23 @@ def test_value_ranges(takes, gives):
     np.testing.assert_allclose(upscaled(path, frame), expected, atol=1e-4)
 
 
+@pytest.mark.parametrize("planes", [1, 3])
+def test_a_model_gets_no_values_beyond_black_and_white(planes):
+    """This one turns them inside out."""
+    body = """
+        inside = Clip (x, black, white)
+        excess = Sub (inside, x)
+        wild = Mul (excess, gain)
+        y = Add (inside, wild)
+    """
+    path = save(body, f"float[1, {planes}, H, W] x", black=0.0, white=1.0, gain=9.0)
+    tape = "color=s=64x32:d=0.04,format=yuv420p,geq=lum='if(lt(X,32),4,250)':cb=128:cr=128"
+    ffmpeg("-f", "lavfi", "-i", tape, "-c:v", "ffv1", "in.mkv")
+    cli_json("upscale", "in.mkv", "out.mkv", "--model", path, "--precision", "fp32", "--lossless")
+    luma = np.frombuffer(ffmpeg("-i", "out.mkv", "-f", "rawvideo", "-"), np.uint8)[: 64 * 32].reshape(32, 2, 32)
+    assert (luma == np.array([16, 235])[:, None]).all()
+
+
 def test_a_skip_path_that_matches_best_out_of_range_keeps_the_usual_range():
     body = 'up = Resize <mode = "nearest"> (x, , scales) t = Tanh (up) detail = Mul (t, gain) y = Add (up, detail)'
     assert manifest_of(save(body, scales=[1.0, 1.0, 2.0, 2.0], gain=0.05)).value_range == (0, 1)

@@ -12,7 +12,7 @@ from vsr_deploy.bundle import Manifest
 from vsr_deploy.engine_record import Program
 from vsr_deploy.errors import BackendError
 from vsr_deploy.inference.gpu.device_colour import DeviceColour
-from vsr_deploy.inference.host_colour import as_planes, as_tensor
+from vsr_deploy.inference.host_colour import as_planes, as_tensor, clips_input, network_input
 from vsr_deploy.inference.strength import weaken
 from vsr_deploy.video.converter import Picture
 
@@ -30,7 +30,7 @@ def checked_colour(
     manifest = program.bundle.manifest
     runtime = version("vsr-deploy"), backend.name, backend.version, backend.hardware
     model = manifest.planes, manifest.scale, manifest.value_range, manifest.padded_size(*like.size)
-    key = trust.digest([repr((runtime, model, like.conversion, strength))])
+    key = trust.digest([repr((runtime, model, like.conversion, strength, clips_input(manifest)))])
     try:
         colour = DeviceColour(session, program, like.conversion, strength)
         if trust.is_known("verified", key):
@@ -61,7 +61,8 @@ def _difference_from_host(colour: DeviceColour, manifest: Manifest, like: Pictur
     result = rng.random((planes, height * scale, width * scale), np.float32)
     padded_size = (side * scale for side in manifest.padded_size(height, width))
     frame, samples = colour.rehearse(picture.samples, as_tensor(result, manifest, *padded_size))
-    if not np.allclose(as_planes(frame, manifest, height, width), picture.planes, rtol=0, atol=_FRAME_TOLERANCE):
+    expected_frame = network_input(picture.planes, manifest)
+    if not np.allclose(as_planes(frame, manifest, height, width), expected_frame, rtol=0, atol=_FRAME_TOLERANCE):
         return "gives the network another input"
 
     expected = converter.samples_of(converter.join(picture, weaken(result, picture.planes, strength)))

@@ -11,6 +11,7 @@ import onnx
 from vsr_deploy.bundle import Manifest
 from vsr_deploy.graph.writer import Value, Writer, concatenate
 from vsr_deploy.inference.gpu.packed_samples import pack, unpack, word_count
+from vsr_deploy.inference.host_colour import clips_input
 from vsr_deploy.inference.strength import FULL_STRENGTH
 from vsr_deploy.video.colour import chroma_upsampling as guiding
 from vsr_deploy.video.colour.conversion import BAYER, Conversion, PlaneFormat, YuvFormat
@@ -197,6 +198,8 @@ def split_graph(conversion: Conversion, manifest: Manifest) -> onnx.ModelProto:
     source = conversion.source
     writer = Writer("split")
     planes, _ = _split(writer, conversion, manifest)
+    if clips_input(manifest):
+        planes = planes.clip(0, 1)
     height, width = source.luma.shape
     padded_height, padded_width = manifest.padded_size(height, width)
     frame = planes.reshape(1, *planes.shape).pad((0, padded_height - height), (0, padded_width - width), mode="edge")
