@@ -31,6 +31,7 @@ from vsr_deploy.video.colour.pixels import (
     to_rgb,
 )
 from vsr_deploy.video.colour.resampler import Axes, Axis, bands, even_axes, resample
+from vsr_deploy.video.colour.transparency import with_hidden_colour_replaced
 from vsr_deploy.video.source import Source, Turn
 
 _ROW_ALIGNMENT = 16  # bytes
@@ -271,6 +272,13 @@ def _decoded_planes(frame: av.VideoFrame, pixels: Pixels) -> list[_Plane]:
     return [luma, *chroma, *alpha]
 
 
+def _without_fringes(planes: list[_Plane]) -> list[_Plane]:
+    """The last plane is alpha."""
+    *colours, alpha = planes
+    filled = with_hidden_colour_replaced([plane.values for plane in colours], alpha.values, alpha.span)
+    return [*(plane._replace(values=values) for plane, values in zip(colours, filled, strict=True)), alpha]
+
+
 def _border(whole: int, wanted: float, multiple: int) -> int:
     """The border on each side that leaves about `wanted` pixels of `whole`, and at least one."""
     steps = min(round((whole - wanted) / (2 * multiple)), (whole - 1) // (2 * multiple))
@@ -294,6 +302,8 @@ class Converter:
     def split(self, frame: av.VideoFrame) -> Picture:
         pixels = self._pixels_of(frame)
         planes = _decoded_planes(frame, pixels)
+        if pixels.alpha and self.output.alpha:
+            planes = _without_fringes(planes)
         if any(self.crop):
             crop = self.crop.scaled(frame.width / self.source.width, frame.height / self.source.height)
             planes = [plane.cropped(crop, frame.width, frame.height) for plane in planes]
