@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from tests.support import ROOT, ffmpeg
+from tests.video.discs import FILM, VIDEO, Disc, Part
 from tests.video.recipes import (
     H264,
     decoded,
@@ -51,3 +52,12 @@ def test_a_reader_that_goes_away_is_one_line():
     assert done.returncode == 1
     assert done.stderr.count(b"\n") == 1
     assert b"closed the pipe" in done.stderr
+
+
+def test_frames_that_the_rate_of_a_pipe_s_start_has_no_place_for_are_reported():
+    disc = Disc([Part(FILM, 30), Part(VIDEO, 15)])
+    done = piped("-", "-", input=disc.write("in.y4m", "-pix_fmt", "yuv420p").read_bytes(), stdout=subprocess.PIPE)
+    Path("out.y4m").write_bytes(done.stdout)
+    left_out = len(disc.moments()) - len(decoded("out.y4m"))
+    assert left_out > 10
+    assert f"{left_out} frames had to be left out" in done.stderr.decode()

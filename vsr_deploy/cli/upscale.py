@@ -88,7 +88,7 @@ _NAME = click.Path(readable=False, allow_dash=True)  # for completion: the job r
 def upscale(console: Console, source: str, output: str, request: "ModelRequest", **options: Any) -> None:
     """Upscale IN to OUT, and carry over its sound, subtitles and all else.
 
-    IN is a video, a folder of videos, a folder of numbered pictures, or - for Y4M on stdin. OUT ends in .mp4, .mkv,
+    IN is a video, a folder of videos, a folder of pictures, or - for Y4M on stdin. OUT ends in .mp4, .mkv,
     .mov, .webm or .y4m, or is a folder, a name like frames/%06d.png, or - for Y4M on stdout.
 
     A job that was stopped goes on when the same command is run again.
@@ -100,12 +100,13 @@ def upscale(console: Console, source: str, output: str, request: "ModelRequest",
       vsr-deploy upscale tape.avi preview.mkv --start 5:00 --duration 10
     """
     from vsr_deploy import api
-    from vsr_deploy.jobs.batch import holds_videos
+    from vsr_deploy.jobs.batch import is_folder_run
 
     if output == "-" and console.as_json:
         raise UsageError("--json and the video can't both go to stdout")
     options |= dataclasses.asdict(request)
-    if holds_videos(source):
+    wants_video = any(options[name] for name in ("fps", "container", "preset"))
+    if is_folder_run(source, output, wants_video):
         _print_summary(console, run_job(console, api.upscale_folder, source, output, **options))
     else:
         _print_result(console, run_job(console, api.upscale, source, output, **options))

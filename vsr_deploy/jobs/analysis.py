@@ -23,6 +23,7 @@ from vsr_deploy.video.analysis.wear import NO_WEAR, find_wear
 from vsr_deploy.video.colour.margins import NO_MARGINS, Margins
 from vsr_deploy.video.input.dvd import first_part, information_file, missing_part, title_parts
 from vsr_deploy.video.input.packet_index import Survey, survey
+from vsr_deploy.video.picture_sets import sampled_animations
 from vsr_deploy.video.pipe import Pipe
 from vsr_deploy.video.source import Source
 from vsr_deploy.video.timeline import Timeline
@@ -69,7 +70,7 @@ def analyse(request: Request, pipe: Pipe | None) -> Analysis:
     if wear == NO_WEAR and pipe and pipe.is_blank_so_far:
         wear = None
         notes += ("The pipe's start is blank, so the model can't be chosen by its pictures (--model names one)",)
-    warnings = _title_warnings(source)
+    warnings = (*_title_warnings(source), *_animation_warnings(request))
     return Analysis(source, start, end, notes, crop=framing.crop, warnings=warnings, wear=wear, framing=framing)
 
 
@@ -164,6 +165,16 @@ def _title_warnings(source: Source) -> tuple[str, ...]:
             "a rip of the title to Matroska has them, and upscaling that keeps them"
         )
     return tuple(warnings)
+
+
+def _animation_warnings(request: Request) -> list[str]:
+    animations = sampled_animations(request.origin.pictures)
+    if not animations:
+        return []
+    return [
+        f"animated pictures such as {animations[0].name} give only their first frames to a sequence: upscale each by "
+        "itself, or run the command with a folder as its output"
+    ]
 
 
 def _log(source: Source) -> None:

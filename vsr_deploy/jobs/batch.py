@@ -1,4 +1,4 @@
-"""A folder of videos, where one bad file doesn't stop the rest."""
+"""A folder of videos or of separate pictures, where one bad file doesn't stop the rest."""
 
 import os
 from collections import Counter
@@ -14,10 +14,10 @@ from vsr_deploy.jobs.runner import upscale_video
 from vsr_deploy.runtime.loader import load
 from vsr_deploy.runtime.sources import try_model_file
 from vsr_deploy.video.analysis.tags import main_video
-from vsr_deploy.video.folders import is_folder_of_videos, list_folder
+from vsr_deploy.video.folders import Listing, is_folder_of_separate_pictures, is_folder_of_videos, list_folder
 from vsr_deploy.video.input.container import open_input
 from vsr_deploy.video.input.dvd import title_parts
-from vsr_deploy.video.locations import STANDARD_STREAM, WORK_SUFFIX, Name
+from vsr_deploy.video.locations import STANDARD_STREAM, WORK_SUFFIX, Name, names_a_folder
 from vsr_deploy.video.output.formats import BARE_CONTAINERS, CONTAINERS, AskedFormat
 from vsr_deploy.video.output.streams.stream_map import refused_streams
 
@@ -42,6 +42,18 @@ def holds_videos(source: Name) -> bool:
     return source != STANDARD_STREAM and Path(source).is_dir() and is_folder_of_videos(Path(source))
 
 
+def is_folder_run(source: Name, output: Name, wants_video: bool) -> bool:
+    """Whether each file in `source` gets an output of its own. `wants_video` is for options that only a video has."""
+    if holds_videos(source):
+        return True
+    if source == STANDARD_STREAM or not Path(source).is_dir():
+        return False
+    is_begun_as_a_sequence = any(Path(output).glob(f"%06d.*{WORK_SUFFIX}"))
+    if wants_video or not names_a_folder(output, of_pictures=True) or is_begun_as_a_sequence:
+        return False
+    return is_folder_of_separate_pictures(Path(source))
+
+
 def _passed_over(paths: list[Path], folder: Path) -> str:
     names = [str(path.relative_to(folder)) for path in paths[:_MOST_NAMED]]
     if len(paths) > _MOST_NAMED:
@@ -59,9 +71,9 @@ def upscale_folder(
     output_folder = Path(output)
     _check_folders(input_folder, output)
     listing = list_folder(input_folder, skip=output_folder.resolve())
-    if not listing.videos:
+    if not (listing.videos or listing.stills):
         raise InputError(f"{input_folder} holds no videos")
-    outputs = _output_paths(listing.videos, input_folder, output_folder, options.asked_format)
+    outputs = _output_paths(listing, input_folder, output_folder, options.asked_format)
     if not options.overwrite:
         outputs = _with_titles_begun_by_parts(outputs, options.asked_format)
     real_inputs = {os.path.realpath(video) for video in outputs}
@@ -74,7 +86,7 @@ def upscale_folder(
 
     summary = Summary(ignored=listing.ignored)
     if not options.drop_unsupported:
-        _warn_of_refused_streams(outputs, options, listener)
+        _warn_of_refused_streams({video: outputs[video] for video in listing.videos}, options, listener)
     for number, (video, path) in enumerate(outputs.items(), 1):
         listener.say(f"[{number}/{len(outputs)}] {video} to {path}")
         if path.exists() and not options.overwrite:
@@ -136,12 +148,14 @@ def _with_titles_begun_by_parts(outputs: dict[Path, Path], asked: AskedFormat) -
     return completed
 
 
-def _output_paths(videos: list[Path], input_folder: Path, output_folder: Path, asked: AskedFormat) -> dict[Path, Path]:
-    """Each video's output. Where a.avi and a.mpg would both become a.mkv, they become a.avi.mkv and a.mpg.mkv."""
+def _output_paths(listing: Listing, input_folder: Path, output_folder: Path, asked: AskedFormat) -> dict[Path, Path]:
+    """Each file's output. Where a.avi and a.mpg would both become a.mkv, they become a.avi.mkv and a.mpg.mkv."""
     outputs = {}
-    for video in videos:
+    for video in listing.videos:
         place = output_folder / video.relative_to(input_folder)
         outputs[video] = place.with_name(asked.output_name(video.name))
+    for still in listing.stills:
+        outputs[still] = (output_folder / still.relative_to(input_folder)).with_suffix(asked.picture_suffix)
     uses = Counter(str(path).casefold() for path in outputs.values())  # many file systems ignore case
     for video, path in outputs.items():
         if uses[str(path).casefold()] > 1 and path.name != video.name:

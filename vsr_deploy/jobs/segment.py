@@ -94,7 +94,8 @@ def _read(
 ) -> Generator[Picture, None, None]:
     frames = pipe.frames(decoder) if pipe else decoder.frames(segment.entries, segment.context)
     with closing(frames):
-        pictures = watch.measure_each("decoding", read_pictures(frames, converter, segment.context))
+        read = read_pictures(frames, converter, segment.context, decoder.note_dropped)
+        pictures = watch.measure_each("decoding", read)
         yield from _with_context(pictures, segment, job.network)
 
 

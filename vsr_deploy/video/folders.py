@@ -1,8 +1,7 @@
-"""Which files in a folder are videos. Discs and recorders have endings of their own, so the contents decide."""
+"""Which files in a folder to upscale. Discs and recorders have endings of their own, so the contents decide."""
 
 import os
-import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import islice
@@ -11,12 +10,14 @@ from pathlib import Path
 import av
 
 from vsr_deploy.errors import InputError
+from vsr_deploy.video.input.animation import is_animation
 from vsr_deploy.video.input.container import open_input
 from vsr_deploy.video.input.decoder import create_decoder
 from vsr_deploy.video.input.demuxer import Demuxer, is_cover
 from vsr_deploy.video.input.dvd import first_part
 from vsr_deploy.video.input.footage import VIDEO_SUFFIXES, natural_order
 from vsr_deploy.video.locations import PICTURE_SUFFIXES, WORK_SUFFIX
+from vsr_deploy.video.picture_sets import are_numbered, are_separate
 
 # A file with such a name is meant as a video. If it is none, that is a failure and not a file to pass over.
 _MORE_SUFFIXES = ".3g2 .asf .divx .f4v .m2t .m2v .mod .mxf .ps .qt .rm .rmvb .tod .vro"
@@ -28,6 +29,7 @@ _MOST_PACKETS = 600  # of all streams, within which a video shows two frames
 @dataclass
 class Listing:
     videos: list[Path] = field(default_factory=list)
+    stills: list[Path] = field(default_factory=list)  # only in a folder of separate pictures
     ignored: list[Path] = field(default_factory=list)  # other files, and folders that are links or can't be read
 
 
@@ -37,10 +39,13 @@ def list_folder(folder: Path, skip: Path | None = None) -> Listing:
     for path in _walk(folder, skip):
         if first_part(path):
             continue
-        if _is_named_as_video(path) or _holds_video(path):
+        if _is_named_as_video(path) or _holds_video(path) or (_is_picture(path) and is_animation(path)):
             listing.videos.append(path)
         else:
             listing.ignored.append(path)
+    if all(map(_is_picture, listing.videos)) and is_folder_of_separate_pictures(folder):
+        listing.stills = [path for path in listing.ignored if _is_picture(path)]
+        listing.ignored = [path for path in listing.ignored if not _is_picture(path)]
     return listing
 
 
@@ -49,9 +54,19 @@ def is_folder_of_videos(folder: Path) -> bool:
     paths = list(_walk(folder, None))
     if any(map(_is_named_as_video, paths)):
         return True
-    pictures = [path.name for path in paths if path.parent == folder and path.suffix.lower() in PICTURE_SUFFIXES]
-    are_numbered = len(pictures) > 1 and len({re.sub(r"\d+", "0", name) for name in pictures}) == 1
-    return not are_numbered and any(map(_holds_video, paths))
+    return not are_numbered(_pictures_at_the_top(folder, paths)) and any(map(_holds_video, paths))
+
+
+def is_folder_of_separate_pictures(folder: Path) -> bool:
+    return are_separate(_pictures_at_the_top(folder, _walk(folder, None)))
+
+
+def _pictures_at_the_top(folder: Path, paths: Iterable[Path]) -> list[Path]:
+    return [path for path in paths if path.parent == folder and _is_picture(path)]
+
+
+def _is_picture(path: Path) -> bool:
+    return path.suffix.lower() in PICTURE_SUFFIXES and path.is_file()
 
 
 def _walk(folder: Path, skip: Path | None) -> Iterator[Path]:

@@ -151,8 +151,7 @@ class Destination:
         path = Path(name)
         if name == STANDARD_STREAM or path.is_fifo():
             return cls(path, "y4m", is_pipe=True)
-        is_named_as_folder = os.fspath(name).endswith(("/", os.sep)) or (origin.pictures and not path.suffix)
-        if path.is_dir() or is_named_as_folder:
+        if names_a_folder(name, of_pictures=bool(origin.pictures)):
             path /= _name_in_a_folder(origin, asked)
         suffix = path.suffix.lower()
         if suffix in PICTURE_CODECS:
@@ -189,12 +188,19 @@ class Destination:
             raise OutputError(f"{existing[0]} exists: pass --overwrite to replace it")
 
 
+def names_a_folder(output: Name, of_pictures: bool) -> bool:
+    """For pictures, a name with no ending is a folder's too."""
+    path = Path(output)
+    if output == STANDARD_STREAM or path.is_fifo():
+        return False
+    return path.is_dir() or os.fspath(output).endswith(("/", os.sep)) or (of_pictures and not path.suffix)
+
+
 def _name_in_a_folder(origin: Origin, asked: AskedFormat) -> str:
     codec = asked.codec
     if origin.pictures and asked.container:
         return f"{origin.path.resolve().name}.{asked.container}"
     is_picture_codec = codec is not None and "pictures" in CODECS[codec].containers
     if origin.pictures or is_picture_codec:
-        suffix = (codec or "png").replace("jpeg", "jpg")
-        return f"%06d.{suffix}"
+        return f"%06d{asked.picture_suffix}"
     return asked.output_name("video.mkv" if origin.is_pipe else origin.path.name)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from fractions import Fraction
 
 import av
@@ -21,9 +21,12 @@ _MOST_LATENESS = 0.45
 
 
 def read_pictures(
-    frames: Iterable[av.VideoFrame], converter: Converter, needed_from: int | None
+    frames: Iterable[av.VideoFrame],
+    converter: Converter,
+    needed_from: int | None,
+    note_dropped: Callable[[int], None] = lambda time: None,
 ) -> Generator[Picture, None, None]:
-    """Each picture from `needed_from` on."""
+    """Each picture from `needed_from` on. `note_dropped` gets the time of each that a steady rate has no place for."""
     source = converter.source
     captions = CaptionQueue()
     if needed_from is not None:
@@ -36,8 +39,8 @@ def read_pictures(
             pictures = _on_timeline(pictures, timeline, source)
             if timeline.steady_rate:
                 step = source.ticks_per_second / Fraction(*timeline.steady_rate)
-                pictures = _at_steady_rate(pictures, timeline.stretches[0].start, step)
-        yield from mark_cuts(pictures)
+                pictures = _at_steady_rate(pictures, timeline.stretches[0].start, step, note_dropped)
+        yield from mark_cuts(pictures, in_pairs=bool(source.pictures))
     except av.FFmpegError as error:
         raise InputError(f"{source.file} has frames that FFmpeg can't convert: {error.strerror}") from None
 
@@ -83,12 +86,17 @@ def _on_timeline(pictures: Iterable[Picture], timeline: Timeline, source: Source
         yield picture
 
 
-def _at_steady_rate(pictures: Iterable[Picture], origin: int, step: Fraction) -> Iterator[Picture]:
+def _at_steady_rate(
+    pictures: Iterable[Picture], origin: int, step: Fraction, note_dropped: Callable[[int], None]
+) -> Iterator[Picture]:
     """For each place `origin` + n × `step`, the picture that is on show then."""
 
     def first_place_from(time: int) -> int:
         return math.ceil((time - origin) / step - _MOST_LATENESS)
 
     for picture in pictures:
-        for place in range(first_place_from(picture.time), first_place_from(picture.time + picture.duration)):
+        places = range(first_place_from(picture.time), first_place_from(picture.time + picture.duration))
+        if not places:
+            note_dropped(picture.time)
+        for place in places:
             yield dataclasses.replace(picture, time=origin + round(place * step), duration=round(step))

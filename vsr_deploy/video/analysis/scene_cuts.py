@@ -103,9 +103,9 @@ def _is_cut(before: list[_Thumbnail], after: list[_Thumbnail]) -> bool:
 class CutDetector:
     """Sets `begins_shot` on each picture that follows a cut. With no lookahead, a flash is taken for one too."""
 
-    def __init__(self, lookahead: int = LOOKAHEAD) -> None:
+    def __init__(self, lookahead: int = LOOKAHEAD, history: int = REACH + 1) -> None:
         self._lookahead = lookahead
-        self._past: deque[_Thumbnail] = deque(maxlen=REACH + 1)
+        self._past: deque[_Thumbnail] = deque(maxlen=history)
         self._coming: deque[tuple[Picture, _Thumbnail]] = deque()
 
     def push(self, picture: Picture) -> Iterator[Picture]:
@@ -128,8 +128,12 @@ class CutDetector:
         return picture
 
 
-def mark_cuts(pictures: Iterable[Picture]) -> Iterator[Picture]:
-    detector = CutDetector()
+def mark_cuts(pictures: Iterable[Picture], in_pairs: bool = False) -> Iterator[Picture]:
+    """`in_pairs` judges each picture by the one before it alone.
+
+    That is for a folder of pictures. There, a run in which none is like the next is no wild motion: they are unrelated.
+    """
+    detector = CutDetector(lookahead=0, history=1) if in_pairs else CutDetector()
     for picture in pictures:
         yield from detector.push(picture)
     yield from detector.flush()

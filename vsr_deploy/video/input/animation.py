@@ -14,6 +14,8 @@ _WEBP_ANIMATED = 0x02
 
 
 def is_animation(path: Path) -> bool:
+    if path.suffix.lower() not in (".png", ".webp"):
+        return False
     with suppress(InputError, OSError):
         if _is_animated_webp(path):
             return True

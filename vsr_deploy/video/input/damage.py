@@ -1,11 +1,11 @@
-"""Where an input is damaged, and how to tell the user."""
+"""Where an input is damaged or loses frames, and how to tell the user."""
 
 from collections.abc import Iterable
 from typing import Literal
 
 from msgspec import Struct
 
-Kind = Literal["lost", "errors", "unreadable", "cut_off", "disordered"]
+Kind = Literal["lost", "errors", "unreadable", "cut_off", "disordered", "dropped"]
 _MOST_PLACES = 5  # that a warning lists
 _MERGE_SECONDS = 1.0  # damage this near is one place
 _MERGE_REACH = 4  # entries at a list's end, as kinds of damage come mixed
@@ -62,4 +62,8 @@ def _sentence(kind: Kind, places: list[Damage], origin: float) -> str:
         "unreadable": f"is damaged or cut off at {where}{amount}. What can be read is kept",
         "cut_off": f"is cut off at {spans[0][0]}: {missing:.2f} s of its stated length are missing. The rest is kept",
         "disordered": f"has damaged timestamps at {where}: the frames are kept in order, but their timing may be off",
+        "dropped": (
+            f"has a higher frame rate at {where} than the Y4M output, which has only one rate, so {frames} had to be "
+            "left out: an output such as .mkv keeps them all"
+        ),
     }[kind]

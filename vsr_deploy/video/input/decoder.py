@@ -79,6 +79,10 @@ class Decoder:
                     yield from self.in_order(chain(first, frames))
                     return
 
+    def note_dropped(self, time: int) -> None:
+        """Of a frame that decoded, but has no place in the output."""
+        self._note("dropped", time)
+
     def _note(self, kind: Kind, time: int) -> None:
         if self._start is not None and time < self._start:
             return

@@ -144,6 +144,10 @@ class AskedFormat:
         holds_video = self.codec is None or container in CODECS[self.codec].containers
         return holds_video and holds_sound(container, self.audio_codec)
 
+    @property
+    def picture_suffix(self) -> str:
+        return f".{self.codec or 'png'}".replace("jpeg", "jpg")
+
     def output_name(self, name: str) -> str:
         """A video keeps its name. With no container asked for, it keeps its own if that fits, or gets Matroska."""
         path = Path(name)
