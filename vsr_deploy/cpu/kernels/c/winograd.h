@@ -175,7 +175,7 @@ INLINE void multiply_tiles(int rows, idx inputs, const float* points, const floa
     store_sums(rows, &sums, products, TILE_STEP);
 }
 
-__attribute__((unused)) APART void multiply_group(const Convolution* args, idx tiles, float* slots) {
+APART void multiply_group(const Convolution* args, idx tiles, float* slots) {
     idx inputs = args->inputs;
     idx output_blocks = blocks_in(args->outputs);
     idx matrix = output_blocks * inputs * BLOCK;
@@ -229,15 +229,13 @@ INLINE void finish_group(const Convolution* args, idx across, idx first_tile, id
     }
 }
 
-typedef void Multiplication(const Convolution* args, idx tiles, float* slots);
-
-INLINE void convolve_rows(const Convolution* args, idx first, idx end, float* scratch, Multiplication multiply) {
+INLINE void convolve_rows(const Convolution* args, idx first, idx end, float* scratch) {
     idx across = (args->width + TILE - 1) / TILE;
     idx end_tile = (end + TILE - 1) / TILE * across;
     for (idx start = first / TILE * across; start < end_tile; start += GROUP) {
         idx tiles = least_of(GROUP, end_tile - start);
         transform_group(args, across, start, tiles, scratch);
-        multiply(args, tiles, scratch);
+        multiply_group(args, tiles, scratch);
         finish_group(args, across, start, tiles, scratch);
     }
 }

@@ -49,7 +49,7 @@ INLINE void output_transform_adjoint(const Lanes in[TILE], Lanes* out, idx step)
     out[5 * step] = in[3];
 }
 
-KERNEL(convolve_3x3_by_4, Convolution) { convolve_rows(args, first, end, scratch, multiply_group); }
+KERNEL(convolve_3x3_by_4, Convolution) { convolve_rows(args, first, end, scratch); }
 
 KERNEL(transform_weights_by_4, WeightTransform) { transform_weights(args, G); }
 

@@ -12,6 +12,6 @@ static const float G[SPAN][3] = {
     {0, 0, 1},
 };
 
-KERNEL(convolve_3x3_by_6, Convolution) { convolve_rows(args, first, end, scratch, multiply_group); }
+KERNEL(convolve_3x3_by_6, Convolution) { convolve_rows(args, first, end, scratch); }
 
 KERNEL(transform_weights_by_6, WeightTransform) { transform_weights(args, G); }
