@@ -13,7 +13,7 @@ from vsr_deploy.engine_record import Program
 from vsr_deploy.inference.upscaler import Upscaler
 from vsr_deploy.weights import shipped_bundle
 
-MOST_ERROR = 0.01  # of the result's RMS, for white noise, which is the transforms' worst case
+MOST_ERROR = 0.005  # of the result's RMS, for white noise, which is the transforms' worst case
 MOST_POINTWISE_ERROR = 0.0005
 
 each_side = pytest.mark.parametrize("side", [3, 1])
@@ -113,7 +113,7 @@ WORST_ROWS = {
 
 @each_side
 @pytest.mark.parametrize("row", WORST_ROWS)
-@pytest.mark.parametrize("live_inputs", [1, 2, 4, 5, 64])
+@pytest.mark.parametrize("live_inputs", [1, 2, 8, 9, 64])
 @pytest.mark.parametrize("sign", [1, -1])
 def test_no_sum_overflows_where_weights_and_values_all_agree(side, row, live_inputs, sign):
     live = (np.arange(64) < live_inputs).astype(np.float32)

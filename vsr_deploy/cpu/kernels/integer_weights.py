@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-_LARGEST_WEIGHT = 32700  # these two leave room for rounding
-_LARGEST_NORM = 65000  # of an output's weights. Times the inputs' largest norm, it fits in 32 bits.
+_LARGEST_NORM = 23000  # of an output's weights. Times the inputs' largest norm, it fits in 32 bits.
 _LEAST_STEP = 1e-20  # so that zeros have a step
 _POINT_SCALES = np.array([1, 1, 1, 2, 2, 1, 1, 1], np.float32)  # as in c/winograd_integers.c
 
@@ -19,9 +18,7 @@ def rounded(matrices: np.ndarray) -> np.ndarray:
     """From float32 [..., inputs, 16] to [..., matrix_lines, 16], where each line of pairs is only stored as floats."""
     inputs, block = matrices.shape[-2:]
     with np.errstate(invalid="ignore", over="ignore"):  # a weight that isn't finite spoils its step, and so the result
-        norms = np.linalg.norm(matrices, axis=-2, keepdims=True)
-        largest = abs(matrices).max(axis=-2, keepdims=True)
-        steps = np.maximum(norms / _LARGEST_NORM, largest / _LARGEST_WEIGHT) + _LEAST_STEP
+        steps = np.linalg.norm(matrices, axis=-2, keepdims=True) / _LARGEST_NORM + _LEAST_STEP
         integers = np.rint(matrices / steps).astype(np.int16)
     if inputs % 2:  # the last block of inputs overlaps the one before, so its first pair begins with a repeat
         integers = np.insert(integers, inputs - inputs % block, 0, axis=-2)

@@ -1,9 +1,9 @@
 // Matrix products in 16-bit integers. x86 multiplies a pair of them in each 32-bit lane, so a vector does twice the
 // work that it does in floats, and the weights take half of the cache.
 //
-// Values are scaled as they come, so nothing is calibrated and nothing clips. The scale holds the Euclidean norm of a
-// product's inputs to LARGEST_NORM, and integer_weights.py holds that of each output's weights to about twice as much.
-// By the Cauchy-Schwarz inequality, every sum then fits in 32 bits.
+// Values are scaled as they come, so nothing is calibrated and nothing clips. The scale holds each input of a product
+// to LARGEST_INTEGER and their Euclidean norm to LARGEST_NORM, and integer_weights.py limits the norm of each output's
+// weights. By the Cauchy-Schwarz inequality, every sum then fits in 32 bits.
 #pragma once
 
 #include <stdint.h>
@@ -25,7 +25,8 @@
 #endif
 
 enum {
-    LARGEST_NORM = 32700,  // leaves room for rounding
+    LARGEST_INTEGER = 32700,  // these two leave room for rounding
+    LARGEST_NORM = 92000,
     BLOCK_PAIRS = BLOCK / 2,
     PARTIAL_SUMS = 4,  // so that no addition waits for the one before
 };
@@ -62,11 +63,25 @@ INLINE Lanes sum_of_squares(const float* values, idx count) {
     return (sums[0] + sums[1]) + (sums[2] + sums[3]);
 }
 
+INLINE float largest_lane(Lanes values) {
+    float largest[LANES];
+    memcpy(largest, &values, sizeof largest);
+    UNROLLED for (int half = LANES / 2; half > 0; half /= 2) {
+        UNROLLED for (int lane = 0; lane < half; lane++) {
+            largest[lane] = largest[lane] > largest[lane + half] ? largest[lane] : largest[lane + half];
+        }
+    }
+    return largest[0];
+}
+
 // The value that one integer stands for. It isn't finite if an input isn't, and so neither are the results.
 INLINE float step_for(Lanes squares) {
-    float sums[PARTIAL_SUMS] = {1e-30f};  // so that zeros have a step
+    float sums[PARTIAL_SUMS] = {1e-26f};  // so that zeros have a step
     UNROLLED for (int lane = 0; lane < LANES; lane++) sums[lane % PARTIAL_SUMS] += squares[lane];
-    return sqrtf((sums[0] + sums[1]) + (sums[2] + sums[3])) * (1.f / LARGEST_NORM);
+    float total = (sums[0] + sums[1]) + (sums[2] + sums[3]);
+    float for_norm = total * (1.f / LARGEST_NORM / LARGEST_NORM);
+    float for_range = largest_lane(squares) * (1.f / LARGEST_INTEGER / LARGEST_INTEGER);
+    return sqrtf(for_range > for_norm ? for_range : for_norm);
 }
 
 INLINE void round_block(const Lanes values[VECTORS], float scale, Pair* pairs) {
