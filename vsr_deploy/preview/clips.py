@@ -51,6 +51,7 @@ _CONTEXT = 16  # input pixels around a window, which the model sees and the page
 _GRID = 8  # input pixels: a model's cells lie in a window as they do in the whole frame
 _MAP = 96, 72  # the size at which a place for the window is looked for
 _CENTRE_SIGMA = 0.3  # of the picture's sides: what matters is seldom at an edge
+_EYE_LINE = 0.38  # of the picture's height, from the top: where a camera usually puts the eyes
 _SKIN_WEIGHT = 2.0  # people judge by faces first
 
 
@@ -160,7 +161,7 @@ def _most_to_see(overview: np.ndarray, across: float, down: float) -> tuple[floa
     is_skin = (red > 0.25) & (red > 1.12 * green) & (red < 1.7 * green) & (green > blue) & (green < 1.6 * blue)
     x = (np.arange(columns) + 0.5) / columns
     y = (np.arange(rows) + 0.5) / rows
-    nearness = np.exp(-((x - 0.5) ** 2 + (y[:, None] - 0.5) ** 2) / (2 * _CENTRE_SIGMA**2))
+    nearness = np.exp(-((x - 0.5) ** 2 + (y[:, None] - _EYE_LINE) ** 2) / (2 * _CENTRE_SIGMA**2))
     interest = WHOLE.sample(detail(grey(overview)), columns, rows) * nearness * np.where(is_skin, _SKIN_WEIGHT, 1)
     covers_rows = np.abs(y - y[:, None]) <= down / 2
     covers_columns = np.abs(x - x[:, None]) <= across / 2

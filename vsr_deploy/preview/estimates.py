@@ -12,7 +12,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from statistics import median
+from statistics import median, median_low
 from typing import NamedTuple, TypeVar
 
 from vsr_deploy.jobs.plan.planner import Plan
@@ -29,8 +29,8 @@ from vsr_deploy.video.timeline import Timeline
 Value = TypeVar("Value")
 
 TRIAL_FRAMES = 8
-_LEAST_MEASURED_SECONDS = 1.0  # a model that is quicker than this runs again
-_MOST_RUNS = 5
+_LEAST_MEASURED_SECONDS = 0.6  # a step that is quicker than this runs again
+_MOST_RUNS = 3
 _KEYFRAME_INTERVAL = 250  # frames, in x264 and x265. The samples have their share of the keyframes at cuts
 _SOUND_SECONDS = 2, 12  # two lengths, whose difference tells the rate of sound from fonts and covers
 
@@ -114,20 +114,26 @@ def _measured(work: Callable[[], Value]) -> tuple[Value, _Cost]:
     return value, _Cost(time.perf_counter() - wall, time.process_time() - cpu)
 
 
+def _settled(work: Callable[[], Value]) -> tuple[Value, _Cost]:
+    """A first run also pays for fresh memory, which is much of a quick step's time."""
+    costs: list[_Cost] = []
+    while len(costs) < _MOST_RUNS and sum(cost.wall for cost in costs) < _LEAST_MEASURED_SECONDS:
+        value, cost = _measured(work)
+        costs.append(cost)
+    return value, _Cost(*map(median_low, zip(*costs, strict=True)))
+
+
 def run_trial(plan: Plan, workload: Workload, windows: list[Rendered]) -> tuple[Estimate, list[VideoFrame]]:
     """`windows` are those of the same model. Also returns the output's frames for the typical passage."""
     job = plan.job
     passage = workload.typical
     _, start_up = _measured(lambda: list(upscaled(job, plan.upscaler, passage.part(0, 2))))  # which compiles it
-    runs: list[_Cost] = []
-    while len(runs) < _MOST_RUNS and sum(run.wall for run in runs) < _LEAST_MEASURED_SECONDS:
-        results, cost = _measured(lambda: list(upscaled(job, plan.upscaler, passage)))
-        runs.append(cost)
-    frames, converting = _measured(lambda: finished(job, results))
-    rates, encoding = _measured(lambda: encoded_rates(job.encoding, frames))
+    results, network = _settled(lambda: list(upscaled(job, plan.upscaler, passage)))
+    frames, converting = _settled(lambda: finished(job, results))
+    rates, encoding = _settled(lambda: encoded_rates(job.encoding, frames))
 
     times_the_trial = workload.pictures / len(frames)
-    network_seconds = median(run.wall for run in runs) * times_the_trial * _warm_up_factor(job, workload.pictures)
+    network_seconds = network.wall * times_the_trial * _warm_up_factor(job, workload.pictures)
     encoder_seconds = encoding.cpu * times_the_trial
     beside_the_network = (encoder_seconds + converting.cpu * times_the_trial + workload.reading_seconds) / cores()
     if plan.upscaler.backend.is_gpu:
