@@ -8,19 +8,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.quality.browser import chromium
+from tests.quality.browser import browser as browser
 from tests.quality.pages import on_screen, place
 from tests.support import cli_json, need_tool
 from tests.video.recipes import from_array, toy_model, video
 
 NAME = "-it's \"a\" $(touch ran) `touch ran` & <img src=x onerror='window.ran=1'>.mkv"
 LEVELS = 100 + 4 * np.arange(16)
-
-
-@pytest.fixture(scope="module")
-def browser(tmp_path_factory):
-    with chromium(tmp_path_factory.mktemp("profile")) as opened:
-        yield opened
 
 
 @pytest.fixture(scope="module")

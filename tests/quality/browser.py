@@ -7,6 +7,8 @@ import select
 import subprocess
 from contextlib import contextmanager
 
+import pytest
+
 from tests.support import need_tool
 
 FLAGS = (
@@ -115,3 +117,9 @@ def chromium(profile):
     command = [*on_pipes, need_tool("chromium-headless-shell"), *FLAGS, f"--user-data-dir={profile}"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
         yield Browser(process)  # it quits when the pipe closes
+
+
+@pytest.fixture(scope="module")
+def browser(tmp_path_factory):
+    with chromium(tmp_path_factory.mktemp("profile")) as opened:
+        yield opened

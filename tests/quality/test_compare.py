@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.quality.browser import chromium
+from tests.quality.browser import browser as browser
 from tests.quality.pages import on_screen, pictures, place
 from tests.support import cli_json, ffmpeg, refusal
 from tests.video.recipes import H264, TONE, decoded, from_array, halved, make, pan, pattern, psnr, upscale
@@ -15,12 +15,6 @@ from vsr_deploy.quality.degradations import resize
 
 SCRIPT = "<script>window.ran = 1<script>.mkv"
 TAG = "</td></table><img src=x onerror='window.ran = 1'>&amp;\"" + "long" * 40
-
-
-@pytest.fixture(scope="module")
-def browser(tmp_path_factory):
-    with chromium(tmp_path_factory.mktemp("profile")) as opened:
-        yield opened
 
 
 @pytest.fixture(scope="module")

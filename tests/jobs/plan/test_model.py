@@ -53,6 +53,13 @@ def test_an_engine_that_gets_worn_video_names_the_better_model(filters, is_advis
     assert ("--model restore would suit it better" in printed) == is_advised
 
 
+def test_a_folder_announces_only_the_model_that_it_runs():
+    Path("old").mkdir()
+    clip("old/in.y4m", "gblur=1.8")
+    lines = cli("upscale", "old", "new", "--scale", 2).stderr.splitlines()
+    assert [line.split()[1] for line in lines if line.startswith("Running")] == ["restore"]
+
+
 def test_a_pipe_is_measured_and_loses_no_frame():
     piped = Path(clip("in.y4m", "gblur=1.8", frames=3)).read_bytes()
     command = [sys.executable, "-m", "vsr_deploy", "upscale", "-", "out.mkv", "--json"]
