@@ -20,7 +20,7 @@ from vsr_deploy.models.architectures.restore import Restore
 from vsr_deploy.training import batches, loop
 from vsr_deploy.training.discriminator import Discriminator
 from vsr_deploy.training.feature_network import FILE_VARIABLE, REPOSITORY, FeatureNetwork
-from vsr_deploy.training.perceptual import feature_loss, pattern_loss
+from vsr_deploy.training.perceptual import feature_loss
 
 
 def plain_resnet(tensors, rgb):
@@ -59,15 +59,6 @@ def test_the_feature_loss_grows_with_blur(resnet_file):
     blurred = F.avg_pool2d(sharp, 3, stride=1, padding=1, count_include_pad=False)
     none, some, much = (feature_loss(network(sharp.lerp(blurred, by))[0], network(sharp)[0], 4) for by in (0, 0.3, 1))
     assert none < 1e-4 < some < much
-
-
-@pytest.mark.parametrize("period", [2, 4, 8])
-def test_hatching_costs_more_than_an_error_as_large_that_does_not_repeat(period):
-    torch.manual_seed(0)
-    hatching = torch.randn(1, 1, 1, period, period).repeat(1, 3, 1, 64 // period, 64 // period)
-    hatching -= hatching.mean()
-    lost_detail = hatching.std() * torch.randn(1, 1, 1, 64, 64).expand_as(hatching)
-    assert pattern_loss(hatching) > 2 * pattern_loss(lost_detail)
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 from torch.nn import functional as F
 
-from vsr_deploy.models.edge_losses import extremes_loss, structure_losses
+from vsr_deploy.models.edge_losses import edge_losses, extremes_loss, pattern_loss
 
 LOG_WINDOW = 16  # pixels along a side
 LEAST_ERROR = 1 / 255  # is added to an error, so that a flat window can't outweigh the others
@@ -22,19 +22,21 @@ class LossWeights(NamedTuple):
     """Of luma, where the name doesn't say chroma."""
 
     log_error: float
-    flicker: float
-    edges: float
+    edge_strength: float
     raggedness: float
+    spurious_edges: float
     extremes: float
-    chroma_edges: float
+    pattern: float
     l1_error: float = 0.3
     rms_error: float = 0.3
+    flicker: float = 0.25
     chroma_log_error: float = 0.012
     chroma_rms_error: float = 1.0
+    chroma_edge_strength: float = 1.5
 
 
-FOR_LIVE_ACTION = LossWeights(log_error=0.004, flicker=0.25, edges=2, raggedness=2.5, extremes=1, chroma_edges=1)
-FOR_ANIMATION = LossWeights(log_error=0.002, flicker=0.25, edges=2.5, raggedness=5, extremes=0.6, chroma_edges=1.5)
+FOR_LIVE_ACTION = LossWeights(log_error=0.004, edge_strength=2.5, raggedness=2, spurious_edges=1, extremes=1, pattern=4)
+FOR_ANIMATION = LossWeights(log_error=0.002, edge_strength=4, raggedness=5, spurious_edges=2.5, extremes=0.7, pattern=6)
 
 
 def _log_error(error: Tensor) -> Tensor:
@@ -51,17 +53,19 @@ def _rms_error(error: Tensor) -> Tensor:
 def pixel_loss(estimate: Planes, truth: Planes, weights: LossWeights) -> Tensor:
     error = estimate.luma - truth.luma
     chroma_error = estimate.chroma - truth.chroma
-    edges, raggedness = structure_losses(estimate.luma, truth.luma)
-    chroma_edges, _ = structure_losses(estimate.chroma[:, -1], truth.chroma[:, -1])
+    edges = edge_losses(estimate.luma, truth.luma)
+    chroma_edges = edge_losses(estimate.chroma[:, -1], truth.chroma[:, -1])
     return (
         weights.log_error * _log_error(error)
         + weights.l1_error * error.abs().mean()
         + weights.rms_error * _rms_error(error)
         + weights.flicker * error.diff(dim=1).abs().mean()
-        + weights.edges * edges
-        + weights.raggedness * raggedness
+        + weights.edge_strength * edges.strength
+        + weights.raggedness * edges.raggedness
+        + weights.spurious_edges * edges.spurious
+        + weights.pattern * pattern_loss(error)
         + weights.extremes * extremes_loss(estimate.luma, truth.luma)
         + weights.chroma_log_error * _log_error(chroma_error)
         + weights.chroma_rms_error * _rms_error(chroma_error)
-        + weights.chroma_edges * chroma_edges
+        + weights.chroma_edge_strength * chroma_edges.strength
     )

@@ -10,8 +10,6 @@ from vsr_deploy.training.feature_network import FeatureNetwork, fetch_weights
 FEATURE_WEIGHT = 0.4
 TEXTURE_WEIGHTS = {4: 0.06, 2: 0.2}  # for each scale. At ×4 most texture would have to be made up.
 TEXTURE_WINDOW = 8  # features along a side. Texture has to be of the right kind within it, and needn't line up.
-PATTERN_PERIOD = 8  # pixels: the cells of `restore`'s half-size branch, and twice those of the rest
-PATTERN_WINDOW = 3  # periods along a side
 
 
 def feature_loss(made: Tensor, true: Tensor, scale: int) -> Tensor:
@@ -24,20 +22,6 @@ def feature_loss(made: Tensor, true: Tensor, scale: int) -> Tensor:
     true_mean = F.avg_pool2d(true, TEXTURE_WINDOW, ceil_mode=True).float()
     texture = (made_mean - true_mean).abs().mean() / true_mean.mean().add(1e-4)
     return FEATURE_WEIGHT * distance.mean() + TEXTURE_WEIGHTS[scale] * texture
-
-
-def pattern_loss(error: Tensor) -> Tensor:
-    """The RMS of the part of a [batch, time, 1, height, width] error that repeats from cell to cell.
-
-    The features reward any texture where the truth has some. The only one that a network with no noise can make up is
-    the same in every cell, and is seen as hatching. Missing detail doesn't repeat, so it averages out of this term.
-    """
-    lasting = error.float().mean(1)
-    fine = lasting - F.avg_pool2d(lasting, 5, stride=1, padding=2, count_include_pad=False)
-    rows, columns = (side - side % PATTERN_PERIOD for side in fine.shape[2:])
-    phases = F.pixel_unshuffle(fine[..., :rows, :columns], PATTERN_PERIOD)
-    repeating = F.avg_pool2d(phases, PATTERN_WINDOW, stride=1, padding=PATTERN_WINDOW // 2)
-    return repeating.square().mean(1).add(1e-8).sqrt().mean()
 
 
 class PerceptualLoss(nn.Module):

@@ -8,10 +8,9 @@ from vsr_deploy.models.base import State
 from vsr_deploy.models.layers import luma_chroma
 from vsr_deploy.models.pixel_loss import pixel_loss
 from vsr_deploy.training.discriminator import RAMP_STEPS, Discriminator
-from vsr_deploy.training.perceptual import PerceptualLoss, pattern_loss
+from vsr_deploy.training.perceptual import PerceptualLoss
 
 COARSEST_STRIDE = 8  # pixels, of the feature network and of the discriminator
-PATTERN_WEIGHT = 3.0  # holds down the hatching that both of them invite
 
 
 def _off_grid(pictures: Tensor, step: Tensor) -> Tensor:
@@ -39,7 +38,6 @@ class RestoringLoss(nn.Module):
         """`step` is the step's number, on the device. The discriminator's own loss is part of the sum."""
         estimate, truth, state = model.estimate_and_truth(low, high, state)
         loss = pixel_loss(estimate, truth, model.loss_weights)
-        loss = loss + PATTERN_WEIGHT * pattern_loss(estimate.luma - truth.luma)
         # These networks cost more than the model, so they judge one frame. The last was made from all the others.
         if self.perceptual:
             made, true = (luma_chroma.join(clip.luma[:, -1], clip.chroma[:, -1]) for clip in (estimate, truth))
