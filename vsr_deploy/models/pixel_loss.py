@@ -32,11 +32,14 @@ class LossWeights(NamedTuple):
     flicker: float = 0.25
     chroma_log_error: float = 0.012
     chroma_rms_error: float = 1.0
-    chroma_edge_strength: float = 1.5
+    chroma_edge_strength: float = 0.6
+    chroma_spurious_edges: float = 2.0
 
 
-FOR_LIVE_ACTION = LossWeights(log_error=0.004, edge_strength=2.5, raggedness=2, spurious_edges=1, extremes=1, pattern=4)
-FOR_ANIMATION = LossWeights(log_error=0.002, edge_strength=4, raggedness=5, spurious_edges=2.5, extremes=0.7, pattern=6)
+FOR_LIVE_ACTION = LossWeights(
+    log_error=0.004, edge_strength=2.5, raggedness=2, spurious_edges=1.5, extremes=1, pattern=4
+)
+FOR_ANIMATION = LossWeights(log_error=0.002, edge_strength=4, raggedness=5, spurious_edges=3.5, extremes=0.7, pattern=6)
 
 
 def _log_error(error: Tensor) -> Tensor:
@@ -68,4 +71,5 @@ def pixel_loss(estimate: Planes, truth: Planes, weights: LossWeights) -> Tensor:
         + weights.chroma_log_error * _log_error(chroma_error)
         + weights.chroma_rms_error * _rms_error(chroma_error)
         + weights.chroma_edge_strength * chroma_edges.strength
+        + weights.chroma_spurious_edges * chroma_edges.spurious
     )

@@ -22,6 +22,8 @@ SHAPE_COUNTS = 5, 70  # in a sparse and in a crowded drawing
 PANNING_SHARE = 0.35  # of shots
 PAINTED_SHARE = 0.55  # of backgrounds. The others are gradients.
 UNOUTLINED_SHARE = 0.08  # of drawings, as in cut-out animation
+BRUSH = 7  # output pixels
+PAINTED_OVER_LEVELS = 40, 160  # the range of contrast below which fine texture is painted over, summed over RGB
 LAYERS = 3  # each is held or animated on its own
 
 
@@ -190,6 +192,25 @@ def _gradient(size: int, rng: np.random.Generator) -> np.ndarray:
 
 
 @dataclass(frozen=True)
+class Painted:
+    """Footage as a painter would copy it: with its shapes and shading, and without its finest texture.
+
+    That texture can't be recovered, and a network that is asked for it draws squiggles in its place.
+    """
+
+    source: Source
+
+    def clip(self, frames: int, size: int, rng: np.random.Generator, framing: Framing = USUAL_FRAMING) -> np.ndarray:
+        levels = rng.uniform(*PAINTED_OVER_LEVELS)
+
+        def painted(frame: np.ndarray) -> np.ndarray:
+            once = cv2.bilateralFilter(np.ascontiguousarray(frame), BRUSH, levels, BRUSH / 2)
+            return cv2.bilateralFilter(once, BRUSH, levels / 2, BRUSH / 2)
+
+        return np.stack([painted(frame) for frame in self.source.clip(frames, size, rng, framing)])
+
+
+@dataclass(frozen=True)
 class CelArt:
     """RGB clips. The footage in `backgrounds` stands for the painted scenery."""
 
@@ -199,7 +220,7 @@ class CelArt:
     def _scenery(self, frames: int, size: int, is_panning: bool, rng: np.random.Generator) -> np.ndarray:
         if rng.random() >= PAINTED_SHARE:
             return _gradient(size, rng)[None].repeat(frames, 0)
-        source = self.backgrounds[int(rng.integers(len(self.backgrounds)))]
+        source = Painted(self.backgrounds[int(rng.integers(len(self.backgrounds)))])
         if is_panning:
             return source.clip(frames, size, rng)
         return source.clip(1, size, rng).repeat(frames, 0)

@@ -26,7 +26,7 @@ GREY_SHARE = 0.06
 BARRED_SHARE = 0.04
 NEARLY_BLACK_SHARE = 0.025
 DEFOCUSED_SHARE = 0.05
-CARTOON_SHARES = 0.74, 0.18, 0.08  # cel art, the footage by itself, and lines, bars and text
+CARTOON_SHARES = 0.76, 0.17, 0.07  # cel art, paintings by themselves, and lines, bars and text
 
 CUTS = 3  # in a clip that has any
 MOST_SPEED = 5  # times the source's own
@@ -126,9 +126,10 @@ def restoring_clip(
 
 def cartoon_clip(sources: Sequence[Source], scale: int, frames: int, size: int, rng: np.random.Generator) -> np.ndarray:
     """Mostly cel art. The footage stands for painted backgrounds, under the cels and by itself."""
-    from vsr_deploy.training.cel_art import CelArt
+    from vsr_deploy.training.cel_art import CelArt, Painted
 
-    kinds: list[Sequence[Source]] = [[CelArt(sources, scale)], sources, [Lines("rgb"), ColourBars(), Screen("rgb")]]
+    paintings = [Painted(source) for source in sources]
+    kinds: list[Sequence[Source]] = [[CelArt(sources, scale)], paintings, [Lines("rgb"), ColourBars(), Screen("rgb")]]
     clip = varied_clip(kinds[rng.choice(len(kinds), p=CARTOON_SHARES)], "rgb", frames, size, rng, _plain_shot)
     if rng.random() < SUBTITLED_SHARE:  # twice as many as other video has
         clip = with_subtitles(clip, rng)
