@@ -20,8 +20,9 @@ import numpy as np
 from wear_cases import cases, luma_codes
 
 from vsr_deploy.quality.degradations import DEGRADATIONS, REDUCTIONS, degrade
+from vsr_deploy.video.analysis.condition import assess
 from vsr_deploy.video.analysis.probe import probe_file
-from vsr_deploy.video.analysis.wear import NO_WEAR, RULES, RUN_FRAMES, Rule, find_wear, wear_in
+from vsr_deploy.video.analysis.wear import NO_WEAR, RULES, RUN_FRAMES, Rule, name_of_wear, wear_score
 from vsr_deploy.video.analysis.wear_figures import Figures, measure
 from vsr_deploy.video.input.footage import find_footage
 
@@ -92,9 +93,11 @@ def choices(options: argparse.Namespace) -> Iterator[tuple[str, str, bool]]:
         sharp = sharp[:, : sharp.shape[1] // 4 * 4, : sharp.shape[2] // 4 * 4]
         for scale, degradation in product((4, 2), DEGRADATIONS):
             run = luma_codes(islice(degrade(sharp, degradation, scale), RUN_FRAMES))
-            yield f"{footage.path.name} ×{scale} {degradation}", wear_in([run]), degradation not in REDUCTIONS
+            figures = measure(run)
+            wear = name_of_wear([figures]) if figures and wear_score([figures]) > 0 else NO_WEAR
+            yield f"{footage.path.name} ×{scale} {degradation}", wear, degradation not in REDUCTIONS
     for footage in find_footage(options.worn):
-        yield footage.path.name, find_wear(probe_file(footage.path)), True
+        yield footage.path.name, assess(probe_file(footage.path)).wear, True
 
 
 def check(options: argparse.Namespace) -> None:

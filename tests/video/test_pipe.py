@@ -57,5 +57,5 @@ def test_a_leader_that_outlasts_the_limit_is_not_called_clean(monkeypatch):
     with piped(np.concatenate([np.zeros((80, 48, 64)), pan(0, 5)])) as pipe:
         analysis = analysed(pipe)
         assert len(list(pipe.frames(Decoder(pipe.source, None, None, lambda: None)))) == 85
-    assert analysis.wear is None
-    assert "start is blank" in analysis.notes[0]
+    assert analysis.wear == "unknown"
+    assert "too blank" in analysis.condition.finding

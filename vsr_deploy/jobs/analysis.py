@@ -15,11 +15,11 @@ from vsr_deploy.jobs.framing import Framing, cut_off_warnings, settle_framing
 from vsr_deploy.jobs.listener import Progress
 from vsr_deploy.jobs.request import Request
 from vsr_deploy.video.analysis.borders import BorderWatch
+from vsr_deploy.video.analysis.condition import Condition, assess
 from vsr_deploy.video.analysis.highlights import HighlightWatch
 from vsr_deploy.video.analysis.probe import probe_file, probe_sequence
 from vsr_deploy.video.analysis.scan_type import describe_scan, describe_shapes, main_scan, stated_rate
 from vsr_deploy.video.analysis.timeline import Excerpt, find_timeline, live_timeline
-from vsr_deploy.video.analysis.wear import NO_WEAR, find_wear
 from vsr_deploy.video.colour.margins import NO_MARGINS, Margins
 from vsr_deploy.video.input.dvd import first_part, information_file, missing_part, title_parts
 from vsr_deploy.video.input.packet_index import Survey, survey
@@ -45,8 +45,12 @@ class Analysis:
     survey: Survey | None = None  # once the input has been read through, which a pipe never is
     crop: Margins = NO_MARGINS  # of the frame as it is stored
     warnings: tuple[str, ...] = ()
-    wear: str | None = None  # measured only where no model is named
+    condition: Condition | None = None  # assessed only where no model is named
     framing: Framing | None = None  # how the crop was found
+
+    @property
+    def wear(self) -> str | None:
+        return self.condition.wear if self.condition else None
 
     @property
     def timeline(self) -> Timeline:
@@ -64,14 +68,13 @@ def analyse(request: Request, pipe: Pipe | None) -> Analysis:
     start = source.start + (options.start or 0)
     end = None if options.duration is None else start + options.duration
     notes = (*title_notes(source), *framing.notes)
-    wear = None
+    condition = None
     if options.model.model is None:
-        wear = find_wear(source, pipe.first_frames() if pipe else None)
-    if wear == NO_WEAR and pipe and pipe.is_blank_so_far:
-        wear = None
-        notes += ("The pipe's start is blank, so the model can't be chosen by its pictures (--model names one)",)
+        condition = assess(source, pipe.first_frames() if pipe else None)
     warnings = (*_title_warnings(source), *_animation_warnings(request))
-    return Analysis(source, start, end, notes, crop=framing.crop, warnings=warnings, wear=wear, framing=framing)
+    return Analysis(
+        source, start, end, notes, crop=framing.crop, warnings=warnings, condition=condition, framing=framing
+    )
 
 
 def read_through(request: Request, analysis: Analysis) -> Analysis:

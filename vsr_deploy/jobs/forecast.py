@@ -88,8 +88,8 @@ def quicker_ways(job: Job, manifest: Manifest, options: Options) -> list[str]:
         ways.append("--deinterlace-rate frame, which makes half the frames")
     if _can_skip_frames(manifest, options):
         ways.append("--every 3, which follows the motion between")
-    if manifest.name == "restore":
-        ways.append("--model fast, which leaves the wear in")
+    if manifest.name in ("restore", "cartoon"):
+        ways.append("--model fast, which leaves noise and blur in")
     elif manifest.name != "fast":
         ways.append("--model fast")
     return ways

@@ -26,4 +26,4 @@ class Result:
     workers: int
     seconds: float
     warnings: tuple[str, ...]
-    wear: str | None = None  # "blocky", "noisy", "soft" or "none". It is not measured where a model is named.
+    wear: str | None = None  # "blocky", "noisy", "soft", "none" or "unknown"; not measured where a model is named

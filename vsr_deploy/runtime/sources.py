@@ -53,6 +53,11 @@ def open_bundle(
         ways_out = {".json": "name its folder", ".py": "export it, and name the bundle"}
         way_out = ways_out.get(path.suffix, "for a weight file, run `vsr-deploy export --weights`")
         raise ModelError(f"{path} is not a bundle, an engine, or an .onnx, .pth or .safetensors file: {way_out}")
+    if model == "restore-large":
+        raise ModelError(
+            "no weights ship for restore-large: use --model restore, or train them on a GPU with "
+            "`vsr-deploy train --model restore --preset large --weights restore`, export them, and name that folder"
+        )
     error = unknown_name("model", model, [*names, *DOWNLOADS])
     raise type(error)(f"{error}, the folder of a bundle or an engine, or an .onnx, .pth or .safetensors file")
 

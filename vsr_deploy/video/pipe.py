@@ -89,7 +89,6 @@ class Pipe:
         sampler = Sampler(describe(Path(name), container, self._stream, frames[0]))
         sampler.add_run(frames)
         self.source = sampler.source()
-        self.is_blank_so_far = all(map(_is_blank, frames))
 
     def _read_past_leader(self) -> None:
         decoder = create_decoder(self._stream)

@@ -8,8 +8,9 @@ from pathlib import Path
 import pytest
 
 import vsr_deploy
-from tests.support import ROOT, cli, cli_json, ffmpeg
+from tests.support import ROOT, cli, cli_json, ffmpeg, need_data, refusal
 from tests.video.recipes import toy_model
+from vsr_deploy.video.analysis.condition import Condition
 
 LOSSLESS = "--lossless", "--precision", "fp32"
 
@@ -27,8 +28,12 @@ def frames_of(path):
 @pytest.mark.parametrize(
     ("filters", "model", "line"),
     [
-        ("null", "general", "The video shows no wear, so it gets general (--model restore cleans it anyway)"),
-        ("gblur=1.8", "restore", "The video looks soft, so it gets restore (--model general leaves the wear in)"),
+        (
+            "null",
+            "general",
+            "The video looks clean, so it gets general (--model restore removes noise, blur and blocks)",
+        ),
+        ("gblur=1.8", "restore", "The video looks soft, so it gets restore (--model general is for clean video)"),
     ],
 )
 def test_the_choice_is_explained_and_gives_the_frames_of_naming_it(filters, model, line):
@@ -77,6 +82,28 @@ def test_a_resumed_job_keeps_its_choice(monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(vsr_deploy.Cancelled):
         patch.setattr("vsr_deploy.jobs.runner.publish", stop)
         vsr_deploy.upscale(source, "out.mkv")
-    monkeypatch.setattr("vsr_deploy.jobs.analysis.find_wear", lambda *arguments: "none")
+    monkeypatch.setattr("vsr_deploy.jobs.analysis.assess", lambda *arguments: Condition("none", "it is clean"))
     result = vsr_deploy.upscale(source, "out.mkv")
     assert (result.model, result.wear, result.resumed_segments) == ("restore", "soft", 1)
+
+
+@pytest.mark.parametrize(
+    ("animation", "model", "words"),
+    [("yes", "cartoon", "It looks like animation, so it gets cartoon"), ("maybe", "restore", "It may be animation")],
+)
+def test_only_sure_animation_gets_cartoon(animation, model, words, monkeypatch):
+    monkeypatch.setattr("vsr_deploy.video.analysis.condition.find_animation", lambda frames: (animation, 0))
+    result = cli("upscale", clip("in.y4m", "gblur=1.8"), "out.mkv", "--json")
+    assert json.loads(result.stdout)["model"] == model
+    assert words in " ".join(result.stderr.split())
+
+
+@pytest.mark.slow
+def test_real_degraded_clips_are_restored_and_only_the_cartoon_as_one():
+    for path in sorted(need_data("worn").glob("*.mp4")):
+        result = vsr_deploy.upscale(path, "out.mkv", scale=2, duration=0.1, overwrite=True)
+        assert result.model == ("cartoon" if "animation" in path.name else "restore"), path.name
+
+
+def test_restore_large_says_how_to_get_weights():
+    assert "--preset large" in refusal("upscale", clip("in.y4m", "null"), "out.mkv", "--model", "restore-large")

@@ -5,20 +5,27 @@ import pytest
 
 from tests.support import ROOT, ffmpeg, need_data
 from vsr_deploy.quality.degradations import DEGRADATIONS, REDUCTIONS, degrade
+from vsr_deploy.video.analysis.condition import UNKNOWN_WEAR, assess
 from vsr_deploy.video.analysis.probe import probe_file, probe_sequence
-from vsr_deploy.video.analysis.wear import NO_WEAR, RUN_FRAMES, find_wear, wear_in
+from vsr_deploy.video.analysis.storage import grade_storage
+from vsr_deploy.video.analysis.wear import NO_WEAR, RUN_FRAMES, wear_score
 from vsr_deploy.video.analysis.wear_figures import measure
 from vsr_deploy.video.input.footage import find_footage
 
 CITY = ROOT / "samples/city.mp4"
 LOSSLESS = "-c:v ffv1"
 GOOD_H264 = "-pix_fmt yuv420p -crf 18 -preset veryfast"
+FINE_H264 = "-pix_fmt yuv420p -crf 6 -preset veryfast"  # evidence enough, where the pictures give none
 OLD_MPEG2 = "-c:v mpeg2video -q:v 8"
 BLURRED_SURROUNDINGS = "split[all][part];[all]gblur=4[all];[part]crop=96:72[part];[all][part]overlay=80:36"
 TERMINAL = ",".join(
     f"drawtext=text='make test && echo {7**row} passed':font=Mono:fontsize=13:fontcolor=white:x=8:y={16 * row}-2*n"
     for row in range(11)
 )
+
+
+def find_wear(source):
+    return assess(source).wear
 
 
 def made(folder, filters, encoder, source=("-i", CITY), frames=RUN_FRAMES):
@@ -32,8 +39,8 @@ def made(folder, filters, encoder, source=("-i", CITY), frames=RUN_FRAMES):
     [
         pytest.param("null", LOSSLESS, NO_WEAR, id="clean"),
         pytest.param("null", GOOD_H264, NO_WEAR, id="well compressed"),
-        pytest.param("lutyuv=y='16+(val-16)/5'", GOOD_H264, NO_WEAR, id="dark"),
-        pytest.param(BLURRED_SURROUNDINGS, GOOD_H264, NO_WEAR, id="shallow depth of field"),
+        pytest.param("lutyuv=y='16+(val-16)/5'", FINE_H264, NO_WEAR, id="dark"),
+        pytest.param(BLURRED_SURROUNDINGS, FINE_H264, NO_WEAR, id="shallow depth of field"),
         pytest.param("pad=320:240:32:48", GOOD_H264, NO_WEAR, id="clean in black bars"),
         pytest.param("gblur=0.5", OLD_MPEG2, "blocky", id="blocky"),
         pytest.param("gblur=0.5,pad=320:240:26:42", OLD_MPEG2, "blocky", id="blocky in black bars"),
@@ -54,7 +61,6 @@ def test_camera_footage(filters, encoder, wear, tmp_path):
         pytest.param("color=white:s=256x144,drawgrid=w=64:h=48:t=8:c=gray", id="panels on the codec's grid"),
         "testsrc2=s=256x144",
         "smptebars=s=256x144",
-        "color=gray:s=256x144",
     ],
 )
 @pytest.mark.parametrize("encoder", [LOSSLESS, "-pix_fmt yuv420p -crf 23"])
@@ -90,6 +96,38 @@ def test_a_folder_of_pictures(count, tmp_path):
     assert find_wear(probe_sequence(tmp_path, sorted(tmp_path.glob("*.png")), None)) == "soft"
 
 
+SLIGHTLY_SOFT = (
+    "gblur=0.55"  # too little for the rules to call it degraded, and too much to be evidence of the opposite
+)
+
+
+@pytest.mark.parametrize(
+    ("filters", "encoder", "wear", "finding"),
+    [
+        (SLIGHTLY_SOFT, LOSSLESS, NO_WEAR, "looks clean"),
+        (SLIGHTLY_SOFT, "-pix_fmt yuv420p -crf 10", NO_WEAR, "looks clean"),
+        (SLIGHTLY_SOFT, "-pix_fmt yuv420p -crf 23", UNKNOWN_WEAR, "not clear whether"),
+        ("null", "-pix_fmt yuv420p -crf 23", NO_WEAR, "looks clean"),
+        ("null", "-c:v mpeg2video -q:v 2", UNKNOWN_WEAR, "standard-definition mpeg2video"),
+        ("null", "-c:v wmv2 -q:v 2", UNKNOWN_WEAR, "standard-definition wmv2"),
+        ("crop=32:32", LOSSLESS, NO_WEAR, "too blank or small"),
+        ("lutyuv=y=100", "-pix_fmt yuv420p -crf 23", UNKNOWN_WEAR, "too blank or small"),
+    ],
+)
+def test_a_video_is_clean_only_on_evidence_from_its_pictures_or_its_file(filters, encoder, wear, finding, tmp_path):
+    condition = assess(made(tmp_path, filters, encoder))
+    assert condition.wear == wear
+    assert finding in condition.finding
+
+
+def test_the_bit_rate_is_the_videos_own_without_the_sound(tmp_path):
+    path = tmp_path / "clip.mkv"
+    ffmpeg("-i", CITY, "-f", "lavfi", "-i", "anoisesrc", "-map", "0:v", "-map", 1, "-t", 1, "-c:a", "pcm_s32le", path)
+    video_bytes = len(ffmpeg("-i", path, "-an", "-c", "copy", "-f", "h264", "-"))
+    stated_bits = float(grade_storage(probe_file(path)).description.split()[2])
+    assert stated_bits == pytest.approx(8 * video_bytes / (25 * 256 * 144), rel=0.05)
+
+
 def test_hdr_is_left_alone(tmp_path):
     assert find_wear(made(tmp_path, "gblur=1.8,format=yuv420p10le", f"{LOSSLESS} -color_trc smpte2084")) == NO_WEAR
 
@@ -108,4 +146,4 @@ def test_every_reduction_of_vid4(name, scale):
     for degradation in DEGRADATIONS:
         run = np.stack(list(degrade(sharp, degradation, scale)))[:RUN_FRAMES]
         luma = (16 + run @ [65.481, 128.553, 24.966] / 255).round()
-        assert (wear_in([luma]) == NO_WEAR) == (degradation in REDUCTIONS), degradation
+        assert (wear_score([measure(luma)]) <= 0) == (degradation in REDUCTIONS), degradation

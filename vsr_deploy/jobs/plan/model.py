@@ -7,6 +7,7 @@ from vsr_deploy.runtime.loader import DEFAULT_MODEL, Loaded, load
 from vsr_deploy.video.analysis.wear import NO_WEAR
 
 MODEL_FOR_WEAR = "restore"
+MODEL_FOR_ANIMATION = "cartoon"
 
 
 def choose_model(request: Request, analysis: Analysis) -> Loaded:
@@ -15,26 +16,37 @@ def choose_model(request: Request, analysis: Analysis) -> Loaded:
 
 
 def shipped_choice(analysis: Analysis) -> str:
-    return DEFAULT_MODEL if analysis.wear in (None, NO_WEAR) else MODEL_FOR_WEAR
+    condition = analysis.condition
+    if condition is None or condition.wear == NO_WEAR:
+        return DEFAULT_MODEL
+    if condition.animation == "yes":
+        return MODEL_FOR_ANIMATION
+    return MODEL_FOR_WEAR
 
 
 def explain_choice(analysis: Analysis, loaded: Loaded) -> tuple[str, ...]:
-    """Why the wear led to this model, and how to overrule it. Nothing is said where the wear had no say."""
-    if analysis.wear is None:
+    """Why the video got this model, and how to overrule that. Nothing is said where the user named one."""
+    condition = analysis.condition
+    if condition is None:
         return ()
+    model = shipped_choice(analysis)
+    finding = condition.finding[0].upper() + condition.finding[1:]
     if loaded.picked_engine:
-        return _engine_advice(analysis, loaded)
-    if analysis.wear == NO_WEAR:
-        return (f"The video shows no wear, so it gets {DEFAULT_MODEL} (--model {MODEL_FOR_WEAR} cleans it anyway)",)
-    return (
-        f"The video looks {analysis.wear}, so it gets {MODEL_FOR_WEAR} (--model {DEFAULT_MODEL} leaves the wear in)",
-    )
+        return _engine_advice(finding, model, loaded.upscaler.manifest.name)
+    if model == DEFAULT_MODEL:
+        return (f"{finding}, so it gets {model} (--model {MODEL_FOR_WEAR} removes noise, blur and blocks)",)
+    if model == MODEL_FOR_ANIMATION:
+        return (
+            f"{finding}. It looks like animation, so it gets {model} (--model {MODEL_FOR_WEAR} is for live action)",
+        )
+    choice = f"{finding}, so it gets {model} (--model {DEFAULT_MODEL} is for clean video)"
+    if condition.animation == "maybe":
+        return choice, f"It may be animation. If it is, --model {MODEL_FOR_ANIMATION} draws its lines better"
+    return (choice,)
 
 
-def _engine_advice(analysis: Analysis, loaded: Loaded) -> tuple[str, ...]:
-    """The newest engine is taken whatever the video looks like, and may be of a model that leaves the wear in."""
-    better = shipped_choice(analysis)
-    name = loaded.upscaler.manifest.name
-    if better in (DEFAULT_MODEL, name):
+def _engine_advice(finding: str, better: str, engines_model: str) -> tuple[str, ...]:
+    """The newest engine is taken whatever the video looks like, and may be of a model that restores nothing."""
+    if better in (DEFAULT_MODEL, engines_model):
         return ()
-    return (f"The video looks {analysis.wear}, so --model {better} would suit it better than this engine of {name}",)
+    return (f"{finding}, so --model {better} would suit it better than this engine of {engines_model}",)

@@ -21,7 +21,7 @@ VIDEO_SUFFIXES = frozenset(
     {".3gp", ".avi", ".dv", ".flv", ".m2ts", ".m4v", ".mkv", ".mov", ".mp4", ".mpeg", ".mpg", ".mts", ".ogv", ".ts"}
     | {".vob", ".webm", ".wmv", ".y4m"}
 )
-_LOSSLESS_CODECS = frozenset({"bmp", "ffv1", "ffvhuff", "huffyuv", "png", "ppm", "rawvideo", "tiff", "utvideo"})
+LOSSLESS_CODECS = frozenset({"bmp", "ffv1", "ffvhuff", "huffyuv", "png", "ppm", "rawvideo", "tiff", "utvideo"})
 _MOST_SD_LINES = 576  # untagged video with more is BT.709
 # The scaler's default conversion to RGB is a level too dark, and repeats chroma samples.
 ACCURATE = Interpolation.BICUBIC | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
@@ -69,7 +69,7 @@ def read_image(path: Path) -> np.ndarray:
 
 def is_lossless(path: Path) -> bool:
     with _open(path) as container:
-        return container.streams.video[0].codec_context.name in _LOSSLESS_CODECS
+        return container.streams.video[0].codec_context.name in LOSSLESS_CODECS
 
 
 def read_excerpts(path: Path, length: int, most: int) -> Iterator[Iterator[np.ndarray]]:
