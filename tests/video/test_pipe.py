@@ -1,5 +1,7 @@
 """A pipe is judged by what follows its blank leader, and loses none of it."""
 
+import os
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import numpy as np
@@ -42,6 +44,23 @@ def test_the_scan_type_is_that_after_the_leader_and_every_frame_is_kept(level, n
     assert np.array_equal([frame.to_ndarray() for frame in read], frames)
     assert [frame.pts for frame in read] == [index * pipe.source.frame_ticks for index in range(100)]
     assert decoder.damage == []
+
+
+def test_a_writer_that_pauses_in_the_leader_does_not_hold_the_job_up(monkeypatch):
+    monkeypatch.setattr(pipe_module, "_MOST_WAITING_SECONDS", 0.01)
+    reading, writing = os.pipe()
+    os.write(writing, b"YUV4MPEG2 W16 H16 F25:1 Ip Cmono\n" + 100 * (b"FRAME\n" + bytes(16 * 16)))
+
+    def probed_width():
+        with open_pipe(reading, "in") as pipe:
+            return pipe.source.width
+
+    with ThreadPoolExecutor() as threads:
+        try:
+            assert threads.submit(probed_width).result(timeout=60) == 16
+        finally:
+            os.close(writing)
+    os.close(reading)
 
 
 def test_the_wear_is_that_after_the_leader():

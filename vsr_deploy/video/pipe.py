@@ -1,6 +1,9 @@
 """Y4M from a pipe, which can be read only once."""
 
 import os
+import select
+import sys
+import time
 import zlib
 from collections import deque
 from collections.abc import Generator, Iterator
@@ -22,6 +25,9 @@ from vsr_deploy.video.input.demuxer import Demuxer, seconds
 # A blank leader tells nothing of the video, so the probe reads on past it, within these limits.
 _MOST_LEADER_SECONDS = 60
 _MOST_LEADER_BYTES = 128 * 2**20  # as it is held: compressed
+# The writer may be a live source, or may be waiting for results before it writes more.
+_MOST_READING_SECONDS = 10.0
+_MOST_WAITING_SECONDS = 2.0  # for the next frame
 _BLANK_CELLS = 16  # to a side. A blank frame's cells have nearly one brightness, however noisy their pixels are
 _CELL_SAMPLES = 8  # to a cell's side
 _BLANK_LEVELS = 24  # of 255, between the darkest cell and the brightest
@@ -36,6 +42,10 @@ class _CountedReader:
         data = os.read(self._descriptor, size)
         self.bytes_read += len(data)
         return data
+
+    def has_more_within(self, seconds: float) -> bool:
+        """Windows can't wait for a pipe with a time limit, so there the answer is no."""
+        return sys.platform != "win32" and bool(select.select([self._descriptor], [], [], seconds)[0])
 
 
 class _Leader:
@@ -92,8 +102,11 @@ class Pipe:
 
     def _read_past_leader(self) -> None:
         decoder = create_decoder(self._stream)
+        deadline = time.monotonic() + _MOST_READING_SECONDS
         while self._probed and all(map(_is_blank, decoder.decode(self._probed[0]))):
             if seconds(self._probed[0]) > _MOST_LEADER_SECONDS or self._leader.bytes_held > _MOST_LEADER_BYTES:
+                return
+            if time.monotonic() > deadline or not self._reader.has_more_within(_MOST_WAITING_SECONDS):
                 return
             packet = next(self._packets, None)
             if packet is None:
