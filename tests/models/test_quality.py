@@ -1,4 +1,4 @@
-"""What trained weights achieve. With `-s`, these print the figures of docs/models.md."""
+"""What trained weights achieve. With `-s`, these print the figures of docs/papers.md."""
 
 import hashlib
 import subprocess

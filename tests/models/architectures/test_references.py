@@ -1,6 +1,6 @@
 """The deployed models at full size, exported and streamed, against their authors' code.
 
-With `-s`, these print the figures of docs/models.md.
+With `-s`, these print the figures of docs/papers.md.
 """
 
 import hashlib
