@@ -23,9 +23,9 @@ from torch.nn import functional as F
 
 from vsr_deploy.training.cel_art import CelArt
 from vsr_deploy.training.drawing import with_subtitles
+from vsr_deploy.training.random_degradation import degrade_randomly
 from vsr_deploy.training.sources import Source, load_sources
 from vsr_deploy.training.variety import recoloured
-from vsr_deploy.training.wear import wear
 from vsr_deploy.video.analysis import animation
 from vsr_deploy.video.analysis.probe import probe_file
 from vsr_deploy.video.analysis.sampling import spread_runs
@@ -65,8 +65,8 @@ def degraded(picture: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         clip = with_subtitles(clip, rng)
     if rng.random() < 0.5:  # degraded at a larger size than it is judged at
         clip = cv2.resize(clip[0], None, fx=2, fy=2, interpolation=cv2.INTER_CUBIC)[None]
-    worn = wear(np.ascontiguousarray(clip), 2, rng).clip[0]
-    return cv2.resize(worn, (SIDE // 2, SIDE // 2), interpolation=cv2.INTER_AREA)
+    degraded = degrade_randomly(np.ascontiguousarray(clip), 2, rng).clip[0]
+    return cv2.resize(degraded, (SIDE // 2, SIDE // 2), interpolation=cv2.INTER_AREA)
 
 
 def examples(footage: Sequence[Source], drawings: Sequence[Path], count: int) -> Iterator[np.ndarray]:

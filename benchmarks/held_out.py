@@ -4,7 +4,7 @@
 
 Each KIND=VIDEO[@SECONDS] names a second or so without a cut, from a video that no model was trained on. Screen text and
 flat art are drawn here, the first video is also faded in, and subtitles are burnt into the last. `restore` is given
-worn input, and other models clean and H.264 input. It exits with 1 if a check fails.
+degraded input, and other models clean and H.264 input. It exits with 1 if a check fails.
 """
 
 import argparse
@@ -27,7 +27,7 @@ from vsr_deploy.runtime.loader import ModelRequest, load
 from vsr_deploy.weights import shipped
 
 CLEAN_INPUTS = ("bi", "h264")
-WORN_INPUTS = ("web", "disc", "tape")
+DEGRADED_INPUTS = ("web", "disc", "tape")
 BETTER = {"psnr": 1, "vmaf": 1, "flicker": -1}  # the sign of a change for the better
 MOST_LOSS = 0.1  # dB, over a long shot
 CROP_WIDTH = 128
@@ -133,7 +133,7 @@ def write_sheet(sheet: Sheet, path: Path) -> None:
 
 
 def inputs_for(model_name: str) -> Sequence[str]:
-    return WORN_INPUTS if model_name == "restore" else CLEAN_INPUTS
+    return DEGRADED_INPUTS if model_name == "restore" else CLEAN_INPUTS
 
 
 def main(options: argparse.Namespace) -> None:

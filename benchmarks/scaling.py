@@ -151,10 +151,10 @@ def profile(model: str, scale: str, clip: str) -> dict[str, float]:
     stamps = []
     find_timeline = analysis.find_timeline
 
-    def timed_reading(source, survey, *more):
+    def timed_reading(source, packets, *more):
         before = clock.read() | {"frames": 0}
-        timeline = find_timeline(source, survey, *more)
-        steps.append(_ms_a_frame(before, clock.read() | {"frames": len(survey.times)}))
+        timeline = find_timeline(source, packets, *more)
+        steps.append(_ms_a_frame(before, clock.read() | {"frames": len(packets.times)}))
         return timeline
 
     def watch(progress: vsr_deploy.Progress) -> None:

@@ -1,10 +1,11 @@
-"""What `--steady` and `--every` do to an image model's picture and speed, on worn video.
+"""What `--steady` and `--every` do to an image model's picture and speed, on degraded video.
 
     python benchmarks/steadying.py CLIP... --peer realesr-general-x4v3.onnx --lpips alexnet.ckpt
     python benchmarks/steadying.py CLIP... --peer realesr-general-x4v3.onnx      # speed alone, about 6 s a clip
 
-The clips are worn and scored as in `worn.py`, and grouped by how much they move. Speed is a ratio of CPU times on one
-thread, without decoding and encoding, over 15 frames after a shot's first. For speed alone, each clip is worn one way.
+The clips are degraded and scored as in `degraded.py`, and grouped by how much they move. Speed is a ratio of CPU times
+on one thread, without decoding and encoding, over 15 frames after a shot's first. For speed alone, each clip is
+degraded one way.
 """
 
 import argparse
@@ -16,8 +17,8 @@ from pathlib import Path
 
 import cv2
 import numpy as np
+from degraded import SCORED, WAYS, Score, lanczos, score, sharp_clips
 from lpips import Lpips
-from worn import SCORED, WAYS, Score, lanczos, score, sharp_clips
 
 from vsr_deploy.inference.upscaler import Upscaler
 from vsr_deploy.quality.degradations import degrade, to_8_bits
@@ -25,7 +26,7 @@ from vsr_deploy.runtime.loader import ModelRequest, load
 
 SCALE = 4
 FRAMES = 16  # so that the first and the last are key frames of --every 3
-MUCH_MOTION = 0.75  # pixels of the worn clip a frame, which a tenth of the picture exceeds
+MUCH_MOTION = 0.75  # pixels of the degraded clip a frame, which a tenth of the picture exceeds
 ALONE = "the network alone"
 MODES = {ALONE: (False, 1), "`--steady`": (True, 1), "`--steady --every 3`": (True, 3)}
 
@@ -104,10 +105,10 @@ def main() -> None:
         groups = "much motion" if speed >= MUCH_MOTION else "little motion", "all"
         print(f"A clip with {groups[0]}: {speed:.2f} pixels a frame", flush=True)
         for way in WAYS if lpips else [one_way]:
-            worn = np.stack(list(degrade(sharp, way, SCALE)))
-            scored_frames = {"Lanczos": lanczos(SCALE)(worn)}
+            degraded = np.stack(list(degrade(sharp, way, SCALE)))
+            scored_frames = {"Lanczos": lanczos(SCALE)(degraded)}
             for name, upscaler in upscalers.items():
-                results, spent = timed(upscaler, worn[:FRAMES])
+                results, spent = timed(upscaler, degraded[:FRAMES])
                 scored_frames[name] = results[SCORED]
                 for group in groups:
                     seconds[group][name] += spent

@@ -12,7 +12,7 @@ from pathlib import Path
 import vsr_deploy
 from vsr_deploy.video.analysis.probe import probe_file
 from vsr_deploy.video.analysis.timeline import Excerpt, find_timeline
-from vsr_deploy.video.input.packet_index import survey
+from vsr_deploy.video.input.packet_index import index_packets
 
 SAMPLE = Path(__file__).parent.parent / "samples" / "city.mp4"
 RECIPES = {
@@ -25,7 +25,7 @@ RECIPES = {
 def measure(video: Path) -> str:
     began = time.process_time()
     source = probe_file(video)
-    packets = survey(source, None, lambda share: None)
+    packets = index_packets(source, None, lambda share: None)
     find_timeline(source, packets, Excerpt())
     timeline_seconds = time.process_time() - began
 

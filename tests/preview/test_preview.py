@@ -128,9 +128,9 @@ def test_a_tape_s_faults_are_named_and_the_offered_options_mend_them():
 
 
 @pytest.mark.parametrize(
-    ("filters", "is_worn"), [pytest.param("null", False, marks=pytest.mark.slow), ("gblur=1.8", True)]
+    ("filters", "is_degraded"), [pytest.param("null", False, marks=pytest.mark.slow), ("gblur=1.8", True)]
 )
-def test_the_default_model_is_upscale_s_and_real_esrgan_is_named_or_shown(monkeypatch, filters, is_worn):
+def test_the_default_model_is_upscale_s_and_real_esrgan_is_named_or_shown(monkeypatch, filters, is_degraded):
     monkeypatch.setattr(builder, "EVERYDAY_MODELS", ())
     make("in.y4m", "-i", ROOT / "samples/city.mp4", "-vf", f"crop=128:96,{filters}", "-t", 0.08)
     shutil.copytree(toy_model(), model_folder("realesrgan-anime"))
@@ -138,7 +138,7 @@ def test_the_default_model_is_upscale_s_and_real_esrgan_is_named_or_shown(monkey
     result = cli_json("preview", "in.y4m", "--scale", 2)
     chosen = cli_json("upscale", "in.y4m", "out.mkv", "--scale", 2)["model"]
     assert [result["chosen"], *(model["model"] for model in result["models"])] == [chosen, chosen, "realesrgan-anime"]
-    assert any("models get realesrgan" in finding for finding in result["findings"]) == is_worn
+    assert any("models get realesrgan" in finding for finding in result["findings"]) == is_degraded
 
 
 def test_a_fetched_model_that_cannot_run_costs_only_its_own_place(monkeypatch):

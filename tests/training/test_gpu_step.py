@@ -19,8 +19,8 @@ from vsr_deploy.training import cuda_graph, learner
 from vsr_deploy.training.batches import VariedRounds
 from vsr_deploy.training.clip_pool import ClipPool
 from vsr_deploy.training.discriminator import Discriminator
+from vsr_deploy.training.distributed import ProcessGroup
 from vsr_deploy.training.learner import Learner
-from vsr_deploy.training.peers import Peers
 from vsr_deploy.training.restoring_loss import RestoringLoss
 from vsr_deploy.training.run import Position
 from vsr_deploy.training.sources import Excerpt
@@ -114,7 +114,7 @@ def as_on_a_gpu(monkeypatch):
 
 def tiny_learner(restoring_loss=None):
     model = Restore(Config(4, 4, 1, 4, 1), 4)
-    return Learner(model, model.recipe("restore"), Peers(CPU), "fp32", set(), restoring_loss)
+    return Learner(model, model.recipe("restore"), ProcessGroup(CPU), "fp32", set(), restoring_loss)
 
 
 def random_pair():

@@ -14,8 +14,8 @@ from vsr_deploy.models import registry
 from vsr_deploy.models.architectures.ervsnet import Ervsnet
 from vsr_deploy.models.checkpoint import NamedModel, save_weights
 from vsr_deploy.training import loop
+from vsr_deploy.training.distributed import ProcessGroup
 from vsr_deploy.training.learner import Learner
-from vsr_deploy.training.peers import Peers
 from vsr_deploy.training.run import Position
 
 pytestmark = pytest.mark.usefixtures("tiny_run")
@@ -23,7 +23,7 @@ pytestmark = pytest.mark.usefixtures("tiny_run")
 
 def learner_for(name, pretrained=(), precision="fp32"):
     model = lively(name)
-    return Learner(model, model.recipe("paper"), Peers(torch.device("cpu")), precision, set(pretrained))
+    return Learner(model, model.recipe("paper"), ProcessGroup(torch.device("cpu")), precision, set(pretrained))
 
 
 def take_step(learner, progress, frames=2):

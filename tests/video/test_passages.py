@@ -15,7 +15,7 @@ MPEG_2 = "-c:v", "mpeg2video", "-q:v", 2, "-g", 12, "-bf", 2
 def opened(monkeypatch, path):
     """Also returns whether the whole file was read."""
     reports = []
-    monkeypatch.setattr(passages, "_MOST_SURVEYED_BYTES", 0)
+    monkeypatch.setattr(passages, "_MOST_INDEXED_BYTES", 0)
     return passages.Passages(probe_file(Path(path)), "off", True, reports.append), bool(reports)
 
 

@@ -63,12 +63,12 @@ def test_a_writer_that_pauses_in_the_leader_does_not_hold_the_job_up(monkeypatch
     os.close(reading)
 
 
-def test_the_wear_is_that_after_the_leader():
-    worn = noisy(np.kron(pan(1, 30, 16, 24, step=(0, 0)), np.ones((1, 8, 8))) / 2 + 60, 8)
-    with piped(worn) as pipe:
-        expected = analysed(pipe).wear
-    with piped(np.concatenate([np.zeros((40, 128, 192)), worn])) as pipe:
-        assert analysed(pipe).wear == expected != "none"
+def test_the_degradation_is_that_after_the_leader():
+    degraded = noisy(np.kron(pan(1, 30, 16, 24, step=(0, 0)), np.ones((1, 8, 8))) / 2 + 60, 8)
+    with piped(degraded) as pipe:
+        expected = analysed(pipe).degradation
+    with piped(np.concatenate([np.zeros((40, 128, 192)), degraded])) as pipe:
+        assert analysed(pipe).degradation == expected != "none"
 
 
 def test_a_leader_that_outlasts_the_limit_is_not_called_clean(monkeypatch):
@@ -76,5 +76,5 @@ def test_a_leader_that_outlasts_the_limit_is_not_called_clean(monkeypatch):
     with piped(np.concatenate([np.zeros((80, 48, 64)), pan(0, 5)])) as pipe:
         analysis = analysed(pipe)
         assert len(list(pipe.frames(Decoder(pipe.source, None, None, lambda: None)))) == 85
-    assert analysis.wear == "unknown"
+    assert analysis.degradation == "unknown"
     assert "too blank" in analysis.condition.finding

@@ -31,7 +31,7 @@ def gain_over_lanczos(sharp, degradation, scale):
 
 
 @pytest.mark.parametrize("degradation", ["bi", "web", "disc", "tape"])
-def test_neither_clean_nor_worn_video_is_spoiled(sharp, degradation, scale):
+def test_neither_clean_nor_degraded_video_is_spoiled(sharp, degradation, scale):
     assert gain_over_lanczos(sharp, degradation, scale) > 0
 
 

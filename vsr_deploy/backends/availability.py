@@ -69,5 +69,5 @@ def _status(name: str) -> BackendStatus:
     )
 
 
-def survey() -> list[BackendStatus]:
+def backend_statuses() -> list[BackendStatus]:
     return [_status(name) for name in BACKENDS]

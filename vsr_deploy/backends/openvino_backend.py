@@ -20,7 +20,7 @@ from vsr_deploy.cpu.kernels.passes import Shape
 from vsr_deploy.cpu.kernels.thread_pool import shared_pool
 from vsr_deploy.engine_record import Precision, Program
 from vsr_deploy.errors import BackendError, one_line
-from vsr_deploy.graph.half_precision import program_graph, to_half, widen
+from vsr_deploy.graph.half_precision import program_graph, to_float32, to_half
 from vsr_deploy.graph.stage_graph import standard_graph
 from vsr_deploy.resources import cores, cpu_threads
 
@@ -78,7 +78,7 @@ class OpenVinoBackend(Backend):
             return model
         model = program_graph(program, stage)
         if program.precision == "fp16" and arithmetic == "fp32":
-            widen(model)
+            to_float32(model)
         return model
 
     def compile(self, model: onnx.ModelProto, shapes: Sequence[Shape], follows_casts: bool) -> ov.CompiledModel:

@@ -20,7 +20,7 @@ from vsr_deploy.engine_record import Precision, Program
 from vsr_deploy.engines import verification
 from vsr_deploy.engines.builder import cached_engine
 from vsr_deploy.errors import VsrError, one_line
-from vsr_deploy.inference.gpu.recovery import Plan
+from vsr_deploy.inference.gpu.recovery import ExecutionPlan
 from vsr_deploy.inference.scheduler import FIRST_CHUNK, Chunking
 from vsr_deploy.inference.upscaler import Upscaler
 from vsr_deploy.jobs.options import Options
@@ -93,7 +93,7 @@ class _Steps:
             clip = Path(folder, "clip.h264")
             write_clip(clip, *trial.size)
             result = upscale_video(clip, Path(folder, "upscaled.mp4"), Options(model=model))
-        plan = Plan(Chunking(result.chunk), result.tile).describe()
+        plan = ExecutionPlan(Chunking(result.chunk), result.tile).describe()
         return "; ".join([f"{result.frames} frames to {result.width}x{result.height}, as {plan}", *result.warnings])
 
 

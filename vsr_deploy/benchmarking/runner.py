@@ -22,7 +22,7 @@ from vsr_deploy.runtime.loader import ModelRequest, Say, load, open_bundle
 
 
 @dataclass(frozen=True)
-class Plan:
+class BenchmarkPlan:
     """An empty list leaves the choice to the project, as `upscale` does."""
 
     sizes: Sequence[tuple[int, int]]  # the input's width and height
@@ -35,6 +35,9 @@ class Plan:
     effort: Effort = field(default_factory=Effort)
     codec: str = "h264"
     encoder_preset: str | None = None
+
+
+Plan = BenchmarkPlan  # the name that benchmarks/speed.py imports
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,7 @@ def measure_apart(case: Case) -> Measurement:
             ) from None
 
 
-def _check_names(plan: Plan, say: Say) -> None:
+def _check_names(plan: BenchmarkPlan, say: Say) -> None:
     """A mistyped name must not wait for the cases before it."""
     for backend in plan.backends:
         if backend not in BACKENDS:
@@ -79,7 +82,7 @@ def _settled(request: ModelRequest, scale: float | None, height: int, say: Say) 
     )
 
 
-def _requests(plan: Plan) -> list[ModelRequest]:
+def _requests(plan: BenchmarkPlan) -> list[ModelRequest]:
     """Each combination, once."""
     choices: list[Sequence[str | None]] = [plan.models, plan.backends, plan.precisions]
     combinations = dict.fromkeys(product(*(names or [None] for names in choices)))
@@ -89,7 +92,7 @@ def _requests(plan: Plan) -> list[ModelRequest]:
     ]
 
 
-def run_benchmark(plan: Plan, say: Say, report: Report) -> Benchmark:
+def run_benchmark(plan: BenchmarkPlan, say: Say, report: Report) -> Benchmark:
     """A combination that this machine can't run is left out with a warning, unless none is left."""
     _check_names(plan, say)
     cases = list(product(dict.fromkeys(plan.sizes), _requests(plan)))

@@ -69,11 +69,11 @@ def benchmark(console: Console, sizes: tuple[str, ...], frames: int, rounds: int
     """
     input_sizes = [_input_size(size) for size in sizes or ["320x180"]]
     chosen["models"] = tuple(map(canonical_name_or_bundle, chosen["models"]))
-    from vsr_deploy.benchmarking.runner import Plan, run_benchmark
+    from vsr_deploy.benchmarking.runner import BenchmarkPlan, run_benchmark
     from vsr_deploy.benchmarking.stream_timer import Effort
 
     with console.progress("Measuring") as show:
-        done = run_benchmark(Plan(input_sizes, effort=Effort(frames, rounds), **chosen), console.say, show)
+        done = run_benchmark(BenchmarkPlan(input_sizes, effort=Effort(frames, rounds), **chosen), console.say, show)
     for warning in done.warnings:
         console.warn(warning)
     header = "model", "input", "backend", "precision", "fps (range)", "latency, ms (range)", "peak memory"

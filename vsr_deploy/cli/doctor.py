@@ -30,10 +30,10 @@ def _row(status: "BackendStatus") -> tuple[str, ...]:
 def _list_backends(console: Console) -> None:
     from importlib.metadata import version
 
-    from vsr_deploy.backends.availability import survey
+    from vsr_deploy.backends.availability import backend_statuses
     from vsr_deploy.resources import cores
 
-    statuses = survey()
+    statuses = backend_statuses()
     versions = {"vsr-deploy": version("vsr-deploy"), "Python": platform.python_version(), "PyAV": version("av")}
     system = f"{platform.system()} {platform.machine()}, {cores()} cores"
     software = ", ".join(f"{name} {number}" for name, number in versions.items())

@@ -116,7 +116,7 @@ def _is_own_cast(node: onnx.NodeProto) -> bool:
     return source == result + HALF or result == source + HALF
 
 
-def widen(model: onnx.ModelProto) -> None:
+def to_float32(model: onnx.ModelProto) -> None:
     """Turn a graph from `to_half` into an FP32 one with the rounded weights, for a CPU that has no FP16."""
     for weight in model.graph.initializer:
         if weight.name.removesuffix(".scale").endswith(HALF):  # INT8's scales have the type of what they round
@@ -161,7 +161,7 @@ def emulate_fp16(model: onnx.ModelProto) -> None:
         else:
             nodes.append(node)
     replace_nodes(graph, nodes)
-    widen(model)
+    to_float32(model)
 
 
 def program_graph(program: Program, stage: Stage) -> onnx.ModelProto:

@@ -14,7 +14,7 @@ from vsr_deploy.inference.bands import BandRunner, most_band_rows
 from vsr_deploy.inference.gpu.colour_check import checked_colour
 from vsr_deploy.inference.gpu.device_colour import DeviceColour
 from vsr_deploy.inference.gpu.device_tiles import DeviceTiledSession
-from vsr_deploy.inference.gpu.recovery import Plan, halved_tile, smaller_plan
+from vsr_deploy.inference.gpu.recovery import ExecutionPlan, halved_tile, smaller_plan
 from vsr_deploy.inference.patches import PatchRunner
 from vsr_deploy.inference.settings import Settings
 from vsr_deploy.inference.tiles import Cut, TiledSession, cut_fixed, cut_side
@@ -48,7 +48,7 @@ class Model:
         self.manifest = program.bundle.manifest
         self.runs_patches = not backend.is_gpu  # there, each patch would be a trip over the bus
         self._allows_device_colour = os.environ.get("VSR_DEPLOY_DEVICE_COLOUR") != "0"
-        self._smaller_plan: Plan | None = None
+        self._smaller_plan: ExecutionPlan | None = None
         self._largest_tile: int | None = None  # whose tensors the GPU can address
         self._opened: Opened | None = None
 
@@ -69,10 +69,10 @@ class Model:
         model = f"{self.manifest.name} ×{self.manifest.scale}"
         return f"{model} on {self.backend.name} ({self.backend.device}, {self.program.precision})"
 
-    def plan_for(self, settings: Settings) -> Plan:
+    def plan_for(self, settings: Settings) -> ExecutionPlan:
         """The chunks and tiles of the settings, unless they have proved too much for the GPU."""
         chunking, tile = self._smaller_plan or (settings.chunking, settings.tile)
-        return Plan(chunking, min(filter(None, (tile, self._largest_tile)), default=None))
+        return ExecutionPlan(chunking, min(filter(None, (tile, self._largest_tile)), default=None))
 
     @property
     def sees_one_frame(self) -> bool:

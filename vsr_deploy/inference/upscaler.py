@@ -8,7 +8,7 @@ import numpy as np
 
 from vsr_deploy.backends.base import Backend
 from vsr_deploy.engine_record import Program
-from vsr_deploy.inference.gpu.recovery import Plan
+from vsr_deploy.inference.gpu.recovery import ExecutionPlan
 from vsr_deploy.inference.model import Model
 from vsr_deploy.inference.scheduler import Chunking
 from vsr_deploy.inference.settings import Settings
@@ -24,7 +24,7 @@ class Upscaler(Model):
         self.settings = Settings(chunking or Chunking(), tile)
 
     @property
-    def plan(self) -> Plan:
+    def plan(self) -> ExecutionPlan:
         return self.plan_for(self.settings)
 
     def upscale_shot(

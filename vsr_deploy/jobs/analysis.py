@@ -22,7 +22,7 @@ from vsr_deploy.video.analysis.scan_type import describe_scan, describe_shapes, 
 from vsr_deploy.video.analysis.timeline import Excerpt, find_timeline, live_timeline
 from vsr_deploy.video.colour.margins import NO_MARGINS, Margins
 from vsr_deploy.video.input.dvd import first_part, information_file, missing_part, title_parts
-from vsr_deploy.video.input.packet_index import Survey, survey
+from vsr_deploy.video.input.packet_index import PacketIndex, index_packets
 from vsr_deploy.video.picture_sets import sampled_animations
 from vsr_deploy.video.pipe import Pipe
 from vsr_deploy.video.source import Source
@@ -30,7 +30,7 @@ from vsr_deploy.video.timeline import Timeline
 
 logger = logging.getLogger(__name__)
 
-_SURVEY_SHARE = 0.1  # of the time that reading through takes: listing the packets, before they are decoded
+_INDEXING_SHARE = 0.1  # of the time that reading through takes: listing the packets, before they are decoded
 _DEPTH_OF_FLOATS = 16  # floating-point samples are read as integers of this many bits
 
 
@@ -42,15 +42,15 @@ class Analysis:
     start: float  # of the part that was asked for, in seconds on the input's clock
     end: float | None
     notes: tuple[str, ...] = ()  # what the user is told of the input
-    survey: Survey | None = None  # once the input has been read through, which a pipe never is
+    packets: PacketIndex | None = None  # once the input has been read through, which a pipe never is
     crop: Margins = NO_MARGINS  # of the frame as it is stored
     warnings: tuple[str, ...] = ()
     condition: Condition | None = None  # assessed only where no model is named
     framing: Framing | None = None  # how the crop was found
 
     @property
-    def wear(self) -> str | None:
-        return self.condition.wear if self.condition else None
+    def degradation(self) -> str | None:
+        return self.condition.degradation if self.condition else None
 
     @property
     def timeline(self) -> Timeline:
@@ -90,9 +90,9 @@ def read_through(request: Request, analysis: Analysis) -> Analysis:
         request.listener.progress(Progress("reading", share))
 
     def report_decoded(share: float) -> None:
-        report(_SURVEY_SHARE + share * (1 - _SURVEY_SHARE))
+        report(_INDEXING_SHARE + share * (1 - _INDEXING_SHARE))
 
-    found = survey(source, analysis.end, lambda share: report(share * _SURVEY_SHARE))
+    found = index_packets(source, analysis.end, lambda share: report(share * _INDEXING_SHARE))
     framing = analysis.framing
     borders = BorderWatch(framing.borders) if framing and framing.borders else None
     highlights = HighlightWatch() if source.pixels.depth == _DEPTH_OF_FLOATS else None
@@ -105,7 +105,7 @@ def read_through(request: Request, analysis: Analysis) -> Analysis:
         warnings += cut_off_warnings(framing, borders)
     if highlights:
         warnings += highlights.warnings()
-    return _with_timeline(request, dataclasses.replace(analysis, survey=found, warnings=tuple(warnings)), timeline)
+    return _with_timeline(request, dataclasses.replace(analysis, packets=found, warnings=tuple(warnings)), timeline)
 
 
 def excerpt(request: Request, analysis: Analysis) -> Excerpt:

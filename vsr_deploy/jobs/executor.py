@@ -13,7 +13,7 @@ from vsr_deploy.errors import InputError, OutputError, UsageError
 from vsr_deploy.files import sync
 from vsr_deploy.jobs.meter import Meter
 from vsr_deploy.jobs.plan import memory
-from vsr_deploy.jobs.plan.planner import Plan
+from vsr_deploy.jobs.plan.planner import PlannedJob
 from vsr_deploy.jobs.request import Request
 from vsr_deploy.jobs.segment import upscale_segment
 from vsr_deploy.jobs.store.job import INPUT_KEY, Job, Outcome
@@ -43,7 +43,7 @@ class Work:
 
 @timed("running the segments")
 def run_to_pieces(
-    request: Request, plan: Plan, workspace: Workspace, pipe: Pipe | None, cluster: "Cluster | None"
+    request: Request, plan: PlannedJob, workspace: Workspace, pipe: Pipe | None, cluster: "Cluster | None"
 ) -> Work:
     """`cluster` is the one that --cluster names. Those of --workers are started here, if there is work for them."""
     pieces = _Pieces(request, plan.job, workspace)
@@ -64,7 +64,7 @@ def run_to_pieces(
 
 
 @timed("running the segment")
-def run_to_pipe(request: Request, plan: Plan, pipe: Pipe | None) -> Work:
+def run_to_pipe(request: Request, plan: PlannedJob, pipe: Pipe | None) -> Work:
     """The job's one segment, written as Y4M while it runs."""
     job = plan.job
     hooks = Meter(request, plan).hooks()
@@ -94,7 +94,7 @@ class _Pieces:
     def missing(self) -> list[int]:
         return [index for index in range(len(self._job.segments)) if index not in self.outcomes]
 
-    def make_here(self, plan: Plan, pipe: Pipe | None, meter: Meter) -> None:
+    def make_here(self, plan: PlannedJob, pipe: Pipe | None, meter: Meter) -> None:
         with plan.upscaler as upscaler:
             for index in self.missing():
                 piece = self._workspace.piece(index)

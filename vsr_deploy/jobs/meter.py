@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from vsr_deploy.jobs.forecast import Forecast
 from vsr_deploy.jobs.listener import Progress
-from vsr_deploy.jobs.plan.planner import Plan
+from vsr_deploy.jobs.plan.planner import PlannedJob
 from vsr_deploy.jobs.request import Request
 from vsr_deploy.jobs.segment import Hooks
 
@@ -13,7 +13,7 @@ _LEAST_SECONDS = 1e-3  # a coarse clock may not have moved yet
 
 
 class Meter:
-    def __init__(self, request: Request, plan: Plan, resumed_segments: Iterable[int] = ()) -> None:
+    def __init__(self, request: Request, plan: PlannedJob, resumed_segments: Iterable[int] = ()) -> None:
         job = plan.job
         self._listener = request.listener
         self._forecast = Forecast(job, plan.upscaler.manifest, request.options)

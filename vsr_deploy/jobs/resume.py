@@ -6,7 +6,7 @@ import logging
 from msgspec.structs import replace
 
 from vsr_deploy.bundle import Bundle
-from vsr_deploy.jobs.plan.planner import Plan
+from vsr_deploy.jobs.plan.planner import PlannedJob
 from vsr_deploy.jobs.plan.title_migration import extend_to_whole_title
 from vsr_deploy.jobs.request import Request
 from vsr_deploy.jobs.segment import stored_upscaler
@@ -15,7 +15,7 @@ from vsr_deploy.jobs.store.workspace import Workspace
 logger = logging.getLogger(__name__)
 
 
-def stored_plan(request: Request, workspace: Workspace) -> Plan | None:
+def stored_plan(request: Request, workspace: Workspace) -> PlannedJob | None:
     """The plan of an unfinished run with this input and these options."""
     job = workspace.stored_job() or extend_to_whole_title(request, workspace)
     if job is None:
@@ -24,10 +24,10 @@ def stored_plan(request: Request, workspace: Workspace) -> Plan | None:
     job = job.reading(request.origin.path)  # it may have moved
     request.listener.say(job.network.announcement)
     upscaler = stored_upscaler(job, workspace.folder, request.options.model.trust_engine, request.listener.say)
-    return Plan(job, upscaler)
+    return PlannedJob(job, upscaler)
 
 
-def store_plan(request: Request, plan: Plan, workspace: Workspace) -> Plan:
+def store_plan(request: Request, plan: PlannedJob, workspace: Workspace) -> PlannedJob:
     """Returns the plan as stored. It runs the job's own copy of the model, which no new export can change."""
     warnings = _restart_warnings(request, workspace)
     job = replace(plan.job, fingerprint=workspace.fingerprint)
@@ -35,7 +35,7 @@ def store_plan(request: Request, plan: Plan, workspace: Workspace) -> Plan:
     bundle = upscaler.program.bundle
     workspace.store(job, bundle)
     upscaler.program = dataclasses.replace(upscaler.program, bundle=Bundle(workspace.model, bundle.manifest))
-    return Plan(job, upscaler, warnings)
+    return PlannedJob(job, upscaler, warnings)
 
 
 def _restart_warnings(request: Request, workspace: Workspace) -> tuple[str, ...]:

@@ -2,7 +2,7 @@
 
 open      request.py      Request    the names and the options, checked
 analyse   analysis.py     Analysis   what the input is
-plan      plan/           Plan       all that changes pixels, as a Job that can be stored, and its model
+plan      plan/           PlannedJob all that changes pixels, as a Job that can be stored, and its model
 run       executor.py     Work       a piece for each segment, by segment.py
 write     publisher.py    Result     the pieces joined with the input's other streams
 """
@@ -18,7 +18,7 @@ from vsr_deploy.jobs.executor import Work, named_cluster, refuse_terminal, run_t
 from vsr_deploy.jobs.listener import Listener
 from vsr_deploy.jobs.log import log_plan, log_time_spent
 from vsr_deploy.jobs.options import Options
-from vsr_deploy.jobs.plan.planner import Plan, make_plan
+from vsr_deploy.jobs.plan.planner import PlannedJob, make_plan
 from vsr_deploy.jobs.publisher import publish, require_free_output
 from vsr_deploy.jobs.request import Request, open_if_pipe
 from vsr_deploy.jobs.result import Result
@@ -82,7 +82,7 @@ def _locked_workspace(request: Request) -> Iterator[Workspace]:
         yield workspace
 
 
-def _announce(request: Request, plan: Plan) -> None:
+def _announce(request: Request, plan: PlannedJob) -> None:
     log_plan(plan.job, plan.upscaler, request.options)
     for note in plan.job.notes:
         request.listener.say(note)
@@ -91,7 +91,7 @@ def _announce(request: Request, plan: Plan) -> None:
 
 
 def _conclude(
-    request: Request, plan: Plan, work: Work, began: float, damage_in_other_streams: Sequence[damage.Damage] = ()
+    request: Request, plan: PlannedJob, work: Work, began: float, damage_in_other_streams: Sequence[damage.Damage] = ()
 ) -> Result:
     """Warn of the damage that was met on the way, and sum the job up."""
     job = plan.job

@@ -14,7 +14,7 @@ from vsr_deploy.jobs.batch import holds_videos
 from vsr_deploy.jobs.listener import Listener
 from vsr_deploy.jobs.options import Options
 from vsr_deploy.jobs.plan.model import choose_model, shipped_choice
-from vsr_deploy.jobs.plan.planner import Plan, make_plan
+from vsr_deploy.jobs.plan.planner import PlannedJob, make_plan
 from vsr_deploy.jobs.request import Request
 from vsr_deploy.jobs.store.job import Job
 from vsr_deploy.preview import findings
@@ -99,7 +99,7 @@ def _unread(analysis: Analysis, options: Options) -> Analysis:
     return dataclasses.replace(analysis, source=source, end=analysis.start + _PLANNED_SECONDS)
 
 
-def _default_plan(order: Order, origin: Origin, analysis: Analysis) -> tuple[Order, Plan]:
+def _default_plan(order: Order, origin: Origin, analysis: Analysis) -> tuple[Order, PlannedJob]:
     """The commands must run, so they get --drop-unsupported where they need it. The plan warns of what that loses."""
     try:
         return order, make_plan(_request(order, origin, None), analysis)
@@ -112,8 +112,8 @@ def _default_plan(order: Order, origin: Origin, analysis: Analysis) -> tuple[Ord
 
 
 def _plans(
-    order: Order, origin: Origin, analysis: Analysis, chosen: str, default: Plan
-) -> tuple[dict[str, Plan], list[str]]:
+    order: Order, origin: Origin, analysis: Analysis, chosen: str, default: PlannedJob
+) -> tuple[dict[str, PlannedJob], list[str]]:
     """By model, with their warnings. One that can't run with these options is left out, unless it was named."""
     everyday = [name for name in EVERYDAY_MODELS if name in shipped()]
     plans = {}

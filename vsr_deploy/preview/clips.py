@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from vsr_deploy.errors import InputError
-from vsr_deploy.jobs.plan.planner import Plan
+from vsr_deploy.jobs.plan.planner import PlannedJob
 from vsr_deploy.jobs.store.job import Job
 from vsr_deploy.preview import rendering
 from vsr_deploy.preview.rendering import (
@@ -65,7 +65,7 @@ class Loop:
     window: Margins  # of the upright input
     pictures: Pictures = field(default_factory=dict)
 
-    def add(self, key: str, job: Job, plan: Plan | None = None) -> Rendered:
+    def add(self, key: str, job: Job, plan: PlannedJob | None = None) -> Rendered:
         """With no plan, it is enlarged with Lanczos."""
         width, height = input_size(job)
         seen = Margins(*(max(margin - _CONTEXT, 0) for margin in self.window))

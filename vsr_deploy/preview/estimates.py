@@ -15,7 +15,7 @@ from pathlib import Path
 from statistics import median, median_low
 from typing import NamedTuple, TypeVar
 
-from vsr_deploy.jobs.plan.planner import Plan
+from vsr_deploy.jobs.plan.planner import PlannedJob
 from vsr_deploy.jobs.plan.segments import usual_segment_count
 from vsr_deploy.jobs.store.job import Job
 from vsr_deploy.preview.rendering import Rates, Rendered, encoded_rates, finished, input_size, upscaled
@@ -123,7 +123,7 @@ def _settled(work: Callable[[], Value]) -> tuple[Value, _Cost]:
     return value, _Cost(*map(median_low, zip(*costs, strict=True)))
 
 
-def run_trial(plan: Plan, workload: Workload, windows: list[Rendered]) -> tuple[Estimate, list[VideoFrame]]:
+def run_trial(plan: PlannedJob, workload: Workload, windows: list[Rendered]) -> tuple[Estimate, list[VideoFrame]]:
     """`windows` are those of the same model. Also returns the output's frames for the typical passage."""
     job = plan.job
     passage = workload.typical

@@ -58,7 +58,7 @@ def television_findings(options: Options, warnings: list[str]) -> list[Finding]:
 
 
 def download_findings(shipped_choice: str) -> list[Finding]:
-    """Real-ESRGAN redraws a picture, which helps worn video, and does clean video harm."""
+    """Real-ESRGAN redraws a picture, which helps degraded video, and does clean video harm."""
     name = "realesrgan-anime" if shipped_choice == "cartoon" else "realesrgan"
     if shipped_choice == DEFAULT_MODEL or fetched_bundle(name):
         return []

@@ -8,10 +8,10 @@ import numpy as np
 
 from vsr_deploy.errors import unknown_name
 from vsr_deploy.video.compression import compress
-from vsr_deploy.video.wear_recipes import WEAR_RECIPES, wear
+from vsr_deploy.video.degradation_recipes import DEGRADATION_RECIPES, apply_recipe
 
-REDUCTIONS = ("bi", "bd", "h264")  # a model may be trained on these, and never on the wear recipes
-DEGRADATIONS = (*REDUCTIONS, *WEAR_RECIPES)
+REDUCTIONS = ("bi", "bd", "h264")  # a model may be trained on these, and never on the degradation recipes
+DEGRADATIONS = (*REDUCTIONS, *DEGRADATION_RECIPES)
 H264_CRF = 23
 BD_RADIUS = 6  # pixels: DUF's Gaussian has 13 taps
 BD_SIGMA_PER_SCALE = 0.4  # pixels: DUF's σ is 1.6 at ×4
@@ -37,11 +37,11 @@ KERNELS = {
 
 
 def degrade(pictures: Iterable[np.ndarray], degradation: str, scale: int) -> Iterator[np.ndarray]:
-    """Reduce a clip whose sides are multiples of `scale`. The wear recipes take RGB only."""
+    """Reduce a clip whose sides are multiples of `scale`. The degradation recipes take RGB only."""
     if degradation not in DEGRADATIONS:
         raise unknown_name("degradation", degradation, DEGRADATIONS)
-    if degradation in WEAR_RECIPES:
-        return wear(pictures, WEAR_RECIPES[degradation], scale)
+    if degradation in DEGRADATION_RECIPES:
+        return apply_recipe(pictures, DEGRADATION_RECIPES[degradation], scale)
     if degradation == "bd":
         return (_blur_and_decimate(picture, scale) for picture in pictures)
     reduced = (resize(picture, picture.shape[0] // scale, picture.shape[1] // scale) for picture in pictures)

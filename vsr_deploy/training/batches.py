@@ -23,8 +23,8 @@ POOL = 384  # the newest clips, which a varied round draws from
 LONG_SHARE = 0.04  # of a varied round's lanes, which teach a state not to drift
 LONG_FACTOR = 4  # how many times the longest usual lane such a one lasts
 NEGATIVE_SHARE = 0.25  # of clips, where the recipe inverts
-WORN_MARGIN = 96  # output pixels by which a degraded clip is larger than a patch
-WORN_FRAMES = 10
+DEGRADED_MARGIN = 96  # output pixels by which a degraded clip is larger than a patch
+DEGRADED_FRAMES = 10
 VALIDATION_CLIPS = 16
 VALIDATION_FRAMES = 10
 VALIDATION_SIZE = 160  # output pixels
@@ -189,16 +189,16 @@ class VariedRounds(Rounds):
 
 
 @dataclass(frozen=True)
-class WornRounds(VariedRounds):
-    """Clips are worn at more than a patch's size, as a codec needs room, and each showing takes another crop."""
+class DegradedRounds(VariedRounds):
+    """Clips are degraded at more than a patch's size, as a codec needs room, and each showing takes another crop."""
 
     pool_size: ClassVar[int] = 768
     head_start: ClassVar[int] = 128
 
     def _sharp_clip(self, rng: np.random.Generator) -> np.ndarray:
-        side = self.recipe.patch * self.scale + WORN_MARGIN
+        side = self.recipe.patch * self.scale + DEGRADED_MARGIN
         make_clip = cartoon_clip if self.recipe.degradation == "cartoon" else restoring_clip
-        return make_clip(self.sources, self.scale, WORN_FRAMES, side, rng)
+        return make_clip(self.sources, self.scale, DEGRADED_FRAMES, side, rng)
 
     def _shown_part(self, low: Tensor, high: Tensor, rng: np.random.Generator) -> ClipPair:
         patch = self.recipe.patch

@@ -21,16 +21,18 @@ def training_pair(
     """The input that is made from a sharp clip, and what the model should make of it."""
     if degradation not in RESTORING_DEGRADATIONS:
         return degrade_clip(clip, degradation, scale, rng), clip
-    require_extra("torch", "training on worn video", "cv2")
-    from vsr_deploy.training.crisp_truth import crisp_truth, inked_truth
-    from vsr_deploy.training.wear import ANIMATION, wear
+    require_extra("torch", "training on degraded video", "cv2")
+    from vsr_deploy.training.random_degradation import ANIMATION, degrade_randomly
+    from vsr_deploy.training.sharpened_target import inked_target, sharpened_target
 
     channels = clip.shape[-1]
     rgb = np.ascontiguousarray(np.broadcast_to(clip, (*clip.shape[:-1], 3)))
     if degradation == "cartoon":
-        return wear(rgb, scale, rng, ANIMATION).clip[..., :channels], inked_truth(rgb, scale)[..., :channels]
-    worn = wear(rgb, scale, rng)
-    return worn.clip[..., :channels], crisp_truth(rgb, scale, worn.severity)[..., :channels]
+        return degrade_randomly(rgb, scale, rng, ANIMATION).clip[..., :channels], inked_target(rgb, scale)[
+            ..., :channels
+        ]
+    degraded = degrade_randomly(rgb, scale, rng)
+    return degraded.clip[..., :channels], sharpened_target(rgb, scale, degraded.severity)[..., :channels]
 
 
 def degrade_clip(clip: np.ndarray, degradation: str, scale: int, rng: np.random.Generator) -> np.ndarray:

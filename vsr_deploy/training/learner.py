@@ -12,8 +12,8 @@ from vsr_deploy.models.base import Recipe, State, VideoModel
 from vsr_deploy.training import discriminator
 from vsr_deploy.training.batches import Pair
 from vsr_deploy.training.cuda_graph import Replayed, Step
+from vsr_deploy.training.distributed import ProcessGroup
 from vsr_deploy.training.optimizers import Group, adam, create_optimizers
-from vsr_deploy.training.peers import Peers
 from vsr_deploy.training.restoring_loss import RestoringLoss
 from vsr_deploy.training.run import Position, StoredParts
 
@@ -49,9 +49,11 @@ def mean_psnr(upscale: Callable[[Tensor], Tensor], pair: Pair) -> float:
     return float(decibels.mean())
 
 
-def replays_steps(model: VideoModel, peers: Peers, precision: str) -> bool:
+def replays_steps(model: VideoModel, processes: ProcessGroup, precision: str) -> bool:
     """Whether a step can be a CUDA graph. Other models' steps change as a run goes on, and fp16 may skip a step."""
-    return peers.device.type == "cuda" and peers.count == 1 and precision != "fp16" and isinstance(model, Restore)
+    return (
+        processes.device.type == "cuda" and processes.count == 1 and precision != "fp16" and isinstance(model, Restore)
+    )
 
 
 class Learner:
@@ -61,29 +63,29 @@ class Learner:
         self,
         model: VideoModel,
         recipe: Recipe,
-        peers: Peers,
+        processes: ProcessGroup,
         precision: str,
         pretrained: set[str],
         restoring_loss: RestoringLoss | None = None,
     ) -> None:
         """`pretrained` names the submodules that don't start from random weights."""
-        self.model = model.to(peers.device).train()
+        self.model = model.to(processes.device).train()
         self.recipe = recipe
-        self.peers = peers
+        self.processes = processes
         self.precision = precision
         self.pretrained = pretrained
-        self.restoring_loss = restoring_loss.to(peers.device) if restoring_loss else None
+        self.restoring_loss = restoring_loss.to(processes.device) if restoring_loss else None
         self.networks: dict[str, nn.Module] = {"model": self.model}
-        self.is_replayed = replays_steps(model, peers, precision)
+        self.is_replayed = replays_steps(model, processes, precision)
         self.optimizers = create_optimizers(model, recipe, self.is_replayed)
         if restoring_loss and restoring_loss.discriminator:
             self.networks["discriminator"] = restoring_loss.discriminator
             group = {"params": list(restoring_loss.discriminator.parameters()), "full_rate": discriminator.RATE}
             self.optimizers.append(adam([group], discriminator.ADAM_BETAS, self.is_replayed))
-        self.scaler = torch.GradScaler(peers.device.type, enabled=precision == "fp16")
+        self.scaler = torch.GradScaler(processes.device.type, enabled=precision == "fp16")
         self._progress = 0.0
-        self._step_number = torch.zeros((), dtype=torch.long, device=peers.device)
-        self._was_finite = torch.ones((), dtype=torch.bool, device=peers.device)
+        self._step_number = torch.zeros((), dtype=torch.long, device=processes.device)
+        self._was_finite = torch.ones((), dtype=torch.bool, device=processes.device)
         # A step from an empty state takes another path than one from a carried state, so each has its own graph.
         self._learn_afresh: Step = Replayed(self._learn) if self.is_replayed else self._learn
         self._learn_on: Step = Replayed(self._learn) if self.is_replayed else self._learn
@@ -122,7 +124,7 @@ class Learner:
             group["lr"] = rate
             return
         if not isinstance(group["lr"], Tensor):
-            group["lr"] = torch.empty((), device=self.peers.device)
+            group["lr"] = torch.empty((), device=self.processes.device)
         group["lr"].fill_(rate)
 
     def _find_gradients(self, loss: Tensor) -> None:
@@ -131,7 +133,7 @@ class Learner:
             weight.grad = None
         self.scaler.scale(loss).backward()
         loss = loss.detach()
-        self.peers.average([loss, *(weight.grad for weight in weights if weight.grad is not None)])
+        self.processes.average([loss, *(weight.grad for weight in weights if weight.grad is not None)])
         self._was_finite &= loss.isfinite()
 
     def require_finite(self, position: Position) -> None:
@@ -153,7 +155,7 @@ class Learner:
 
     def _learn(self, low: Tensor, high: Tensor, *state: Tensor) -> State:
         """All of a step's work on the device."""
-        device = self.peers.device
+        device = self.processes.device
         is_mixed = self.precision != "fp32"
         with torch.autocast(device.type, PRECISIONS[self.precision], is_mixed, cache_enabled=not self.is_replayed):
             loss, next_state = self._loss(*as_floats((low, high), device), state or None)
@@ -168,7 +170,7 @@ class Learner:
         self._set_rates(position, progress)
         self._progress = progress
         self._step_number.fill_(position.step)
-        low, high = (side.to(self.peers.device, non_blocking=True) for side in pair)
+        low, high = (side.to(self.processes.device, non_blocking=True) for side in pair)
         if state is None:
             return self._learn_afresh(low, high) or None
         return self._learn_on(low, high, *state)
@@ -176,7 +178,7 @@ class Learner:
     def validate(self, pair: Pair) -> float:
         psnr = mean_psnr(self.model.eval(), pair)
         self.model.train()
-        return self.peers.largest(psnr)
+        return self.processes.largest(psnr)
 
     def note_validation(self, psnr: float, position: Position) -> None:
         logger.info("validation at step %d: %.2f dB", position.step, psnr)

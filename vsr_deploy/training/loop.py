@@ -18,11 +18,11 @@ from vsr_deploy.models.architectures.restore import Restore
 from vsr_deploy.models.base import Recipe, State
 from vsr_deploy.models.checkpoint import NamedModel, save_weights
 from vsr_deploy.resources import cores, cpu_threads
-from vsr_deploy.training.batches import Pair, Round, Rounds, VariedRounds, WornRounds, validation_pair
+from vsr_deploy.training.batches import DegradedRounds, Pair, Round, Rounds, VariedRounds, validation_pair
 from vsr_deploy.training.clip_pool import ENDLESS
 from vsr_deploy.training.degradations import RESTORING_DEGRADATIONS
+from vsr_deploy.training.distributed import ProcessGroup, join_process_group
 from vsr_deploy.training.learner import Learner, as_floats, choose_precision, mean_psnr
-from vsr_deploy.training.peers import Peers, join_peers
 from vsr_deploy.training.restoring_loss import RestoringLoss
 from vsr_deploy.training.run import (
     CHECKPOINT_FILE,
@@ -73,7 +73,7 @@ class _Run:
         # A checkpoint with sizes of its own has a preset that can't be asked for by name.
         names_preset = self.settings.preset in self.named.model.presets
         command = command_line(self.settings, self.budget, self.output, names_preset)
-        processes = self.learner.peers.count
+        processes = self.learner.processes.count
         return command if processes == 1 else f"{command}  # in {processes} processes"
 
     def _restore(self) -> Position:
@@ -85,14 +85,14 @@ class _Run:
             logger.info("training: going on from step %d of %s", position.step, checkpoint)
         elif weights.exists():
             raise OutputError(f"{weights} exists, with no checkpoint to go on from: choose another --output")
-        if not self.learner.peers.agree(position.step):
+        if not self.learner.processes.agree(position.step):
             raise OutputError(f"{checkpoint} differs between the machines: copy the newest one to all of them")
         return position
 
     def _save(self, position: Position) -> None:
         """Every machine keeps a copy, so they need no shared disk to resume."""
         self.learner.require_finite(position)
-        if not self.learner.peers.first_on_machine:
+        if not self.learner.processes.first_on_machine:
             return
         before = self.named.provenance
         provenance = Provenance(
@@ -110,17 +110,17 @@ class _Run:
 
     def _rounds(self, sources: Sequence[Source], first_round: int) -> Iterable[Round]:
         recipe = self.learner.recipe
-        peers = self.learner.peers
-        plan = sources, recipe, self.settings.scale, self.settings.seed, peers.rank, peers.count
-        is_on_gpu = peers.device.type == "cuda"
+        processes = self.learner.processes
+        plan = sources, recipe, self.settings.scale, self.settings.seed, processes.rank, processes.count
+        is_on_gpu = processes.device.type == "cuda"
         workers = min(MOST_LOADER_WORKERS, cores() - 1) if is_on_gpu else 0
         numbers = range(first_round, ENDLESS)
         if not recipe.varied:
             return DataLoader(
                 Rounds(*plan), batch_size=None, sampler=numbers, num_workers=workers, pin_memory=is_on_gpu
             )
-        rounds_class = WornRounds if recipe.degradation in RESTORING_DEGRADATIONS else VariedRounds
-        rounds = rounds_class(*plan, self.named.model.planes, str(peers.device), workers)
+        rounds_class = DegradedRounds if recipe.degradation in RESTORING_DEGRADATIONS else VariedRounds
+        rounds = rounds_class(*plan, self.named.model.planes, str(processes.device), workers)
         return (rounds[number] for number in numbers)
 
     def _first_status(self, validation: Pair) -> Status:
@@ -133,10 +133,10 @@ class _Run:
             progress=0,
             validation_psnr=self.learner.validate(validation),
             bicubic_psnr=mean_psnr(bicubic, validation),
-            device=self.learner.peers.device.type,
+            device=self.learner.processes.device.type,
             weights=self.output / WEIGHTS_FILE,
             precision=self.learner.precision,
-            processes=self.learner.peers.count,
+            processes=self.learner.processes.count,
         )
 
     def go(self, report: Callable[[Status], None]) -> Status:
@@ -146,7 +146,7 @@ class _Run:
         sources, held_out = load_sources(paths, self.named.model.planes, learner.recipe.still_sizes)
         self._save(position)
         validation = validation_pair(held_out, learner.recipe.degradation, self.settings.scale)
-        validation = as_floats(validation, learner.peers.device)
+        validation = as_floats(validation, learner.processes.device)
         status = self._first_status(validation)
         if position.step == 0 and self.named.provenance.trained:
             position.first_psnr = status.validation_psnr
@@ -163,7 +163,7 @@ class _Run:
                     break
                 lane_states[lane] = learner.step(pair, lane_states.get(lane), position, progress)
                 position.step += 1
-                position.seconds = learner.peers.largest(time.monotonic() - started)
+                position.seconds = learner.processes.largest(time.monotonic() - started)
                 progress = min(self.budget.share_used(position), 1)
                 if int(progress * VALIDATIONS) > validations_done:
                     validations_done = int(progress * VALIDATIONS)
@@ -193,10 +193,10 @@ def _check_loss(named: NamedModel, loss: str | None, adversarial: float | None) 
         )
 
 
-def _check_batch(recipe: Recipe, peers: Peers) -> None:
-    if recipe.batch % peers.count:
-        fitting = math.ceil(recipe.batch / peers.count) * peers.count
-        raise UsageError(f"{peers.count} processes can't share a batch of {recipe.batch}: give --batch {fitting}")
+def _check_batch(recipe: Recipe, processes: ProcessGroup) -> None:
+    if recipe.batch % processes.count:
+        fitting = math.ceil(recipe.batch / processes.count) * processes.count
+        raise UsageError(f"{processes.count} processes can't share a batch of {recipe.batch}: give --batch {fitting}")
 
 
 def train(
@@ -263,11 +263,11 @@ def train(
     budget = Budget(steps or recipe.steps, minutes)
     if threads := cpu_threads():
         torch.set_num_threads(threads)
-    with join_peers() as peers:
-        _check_batch(recipe, peers)
-        precision = choose_precision(precision, peers.device)
+    with join_process_group() as processes:
+        _check_batch(recipe, processes)
+        precision = choose_precision(precision, processes.device)
         logger.info(
-            "training %s (%s, ×%d) on %s in %s", named.name, named.preset, settings.scale, peers.device, precision
+            "training %s (%s, ×%d) on %s in %s", named.name, named.preset, settings.scale, processes.device, precision
         )
         logger.info(
             "a step is %d clips of %d frames, %d pixels a side, from %s; %s at the rate %g",
@@ -281,7 +281,7 @@ def train(
         try:
             is_perceptual = loss == "perceptual"
             restoring_loss = RestoringLoss(is_perceptual, adversarial) if is_perceptual or adversarial else None
-            learner = Learner(named.model, recipe, peers, precision, start.pretrained, restoring_loss)
+            learner = Learner(named.model, recipe, processes, precision, start.pretrained, restoring_loss)
             return _Run(named, settings, budget, output, learner).go(report)
         except torch.OutOfMemoryError:
             raise VsrError(

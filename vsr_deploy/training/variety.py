@@ -104,7 +104,7 @@ def recoloured(clip: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def defocused(clip: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """As smooth as a sky or a wall, and far softer than wear makes anything. All that is fine in it will be noise."""
+    """As smooth as a sky or a wall, and softer than any degradation, so that its only fine detail will be noise."""
     height, width = clip.shape[1:3]
     knots = int(rng.integers(2, max(height // LEAST_DEFOCUS, 2) + 1))
     return resize(resize(clip, knots, knots), height, width)

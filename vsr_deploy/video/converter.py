@@ -132,7 +132,7 @@ class Picture:
     pixels: Pixels
     alpha: _Plane | None = None
     captioned: av.VideoFrame | None = None  # a frame with the closed captions that ride on this one
-    widening: float = 1.0  # its display aspect over that of the source, where the shape changes along the video
+    aspect_factor: float = 1.0  # its display aspect over that of the source, where the shape changes along the video
     begins_shot: bool = False
     changed_rows: range | None = None  # those that the network must compute again, where it need not do all
     attachment: Any = None  # whatever else its owner wants back with it
@@ -196,7 +196,7 @@ class Upscaled(NamedTuple):
         """As `frame`, for an encoder, which changes no pixel. So a GPU's samples need not be copied."""
         picture, result = self
         converter = picture.converter
-        has_more = any(converter.padding) or picture.widening != 1 or picture.captioned is not None
+        has_more = any(converter.padding) or picture.aspect_factor != 1 or picture.captioned is not None
         if has_more or isinstance(result, np.ndarray | ColourLines) or not _suits_an_encoder(result):
             return self.frame()
         frame = av.VideoFrame.from_dlpack(tuple(result), converter.output.planar_name)
@@ -328,7 +328,7 @@ class Converter:
             return None
         luma, cb, _ = picture.decoded
         output = self.output
-        box = self if picture.widening == 1 else self._boxed(picture.widening)
+        box = self if picture.aspect_factor == 1 else self._boxed(picture.aspect_factor)
         output_luma = PlaneFormat(even_axes(box.height, box.width), *output.luma_codes())
         output_chroma = PlaneFormat(output.chroma_axes(box.height, box.width), *output.chroma_codes())
         if output.family == "rgb":
@@ -367,8 +367,8 @@ class Converter:
 
     def join(self, picture: Picture, result: Result) -> av.VideoFrame:
         """A planar frame in the output's layout, from the network's result or the samples that a GPU made of it."""
-        if picture.widening != 1:
-            return self._boxed(picture.widening).join(dataclasses.replace(picture, widening=1.0), result)
+        if picture.aspect_factor != 1:
+            return self._boxed(picture.aspect_factor).join(dataclasses.replace(picture, aspect_factor=1.0), result)
         output = self.output
         frame = self._blank(picture)
         if any(self.padding):
@@ -390,14 +390,14 @@ class Converter:
             self._write_yuv(picture, result, targets)
         return frame
 
-    def _boxed(self, widening: float) -> "Converter":
+    def _boxed(self, aspect_factor: float) -> "Converter":
         """For a picture of another shape, which is made as large as fits between black borders."""
         if self.turn.transpose:
-            widening = 1 / widening
+            aspect_factor = 1 / aspect_factor
         full_width, full_height = self.padding.outer_size(self.width, self.height)
-        factor = min(full_width / (self.width * widening), full_height / self.height)
+        factor = min(full_width / (self.width * aspect_factor), full_height / self.height)
         across, down = SUBSAMPLING[self.output.subsampling]
-        left = _border(full_width, self.width * widening * factor, across)
+        left = _border(full_width, self.width * aspect_factor * factor, across)
         top = _border(full_height, self.height * factor, down)
         padding = Margins(left, left, top, top)
         width, height = padding.inner_size(full_width, full_height)
@@ -405,7 +405,7 @@ class Converter:
 
     def planes_in(self, frame: av.VideoFrame, picture: Picture) -> list[np.ndarray]:
         """The picture's part of each plane of its output frame."""
-        box = self if picture.widening == 1 else self._boxed(picture.widening)
+        box = self if picture.aspect_factor == 1 else self._boxed(picture.aspect_factor)
         parts = []
         for index, plane in enumerate(planes_of(frame, self.output.depth)):
             across, down = SUBSAMPLING[self.output.subsampling if self._is_chroma(index) else "444"]

@@ -20,14 +20,14 @@ from vsr_deploy.video.converter import Converter, Picture
 from vsr_deploy.video.input.container import open_input
 from vsr_deploy.video.input.decoder import Decoder
 from vsr_deploy.video.input.demuxer import Demuxer, seconds
-from vsr_deploy.video.input.packet_index import Survey, survey
+from vsr_deploy.video.input.packet_index import PacketIndex, index_packets
 from vsr_deploy.video.reader import progressive_frames
 from vsr_deploy.video.source import Source, Turn
 from vsr_deploy.video.timeline import Stretch, Timeline
 
 VideoFrame = av.VideoFrame  # for the type annotations of those who may not import PyAV
 
-_MOST_SURVEYED_BYTES = 200_000_000  # listing the packets of such a file takes about a second
+_MOST_INDEXED_BYTES = 200_000_000  # listing the packets of such a file takes about a second
 _SEEK_LEAD = 1.0  # seconds: a program stream seeks to any packet, and the next keyframe must still come in time
 _TRIAL_SEEKS = 24
 _MOST_SEEK_ERROR = 20.0  # seconds, which is two of the longest usual keyframe intervals
@@ -71,16 +71,16 @@ class Passages:
         self._source = source
         self._deinterlace = deinterlace
         self._both_fields = both_fields
-        self._survey: Survey | None = None
+        self._packets: PacketIndex | None = None
         self.frame_seconds = source.frame_ticks / source.ticks_per_second
         self.length = source.duration or 0.0  # in seconds
         self.frame_count = round(self.length / self.frame_seconds)
         if source.pictures or not _is_worth_seeking(source):
-            self._survey = survey(source, None, report)
-            if not len(self._survey.times):
+            self._packets = index_packets(source, None, report)
+            if not len(self._packets.times):
                 raise InputError(f"{source.file} has no frames")
-            self.length = float(self._survey.times[-1]) / source.ticks_per_second - source.start + self.frame_seconds
-            self.frame_count = len(self._survey.times)
+            self.length = float(self._packets.times[-1]) / source.ticks_per_second - source.start + self.frame_seconds
+            self.frame_count = len(self._packets.times)
 
     def read(self, start: float, count: int, slack: float = 0) -> Passage:
         """`count` of the input's frames from `start` on, or from a keyframe up to `slack` seconds earlier."""
@@ -117,9 +117,9 @@ class Passages:
         """From a keyframe at or before that time."""
         source = self._source
         decoder = Decoder(source, None, None, lambda: None)
-        if self._survey:
+        if self._packets:
             tick = round((source.start + start) * source.ticks_per_second)
-            yield from decoder.frames(self._survey.entries_before(tick) if self._survey.ordered else (), tick)
+            yield from decoder.frames(self._packets.entries_before(tick) if self._packets.ordered else (), tick)
             return
         with open_input(source.file) as container:
             stream = cast(av.VideoStream, container.streams[source.stream])
@@ -136,7 +136,7 @@ def _is_worth_seeking(source: Source) -> bool:
     """Whether the file is large, and seeks to evenly spaced times arrive there, and are spread over all its bytes."""
     with open_input(source.file) as container:
         size = container.size or 0
-        if size <= _MOST_SURVEYED_BYTES or not source.duration:
+        if size <= _MOST_INDEXED_BYTES or not source.duration:
             return False
         positions = [0]
         for start in (np.arange(_TRIAL_SEEKS) + 0.5) * source.duration / _TRIAL_SEEKS:

@@ -13,7 +13,7 @@ from vsr_deploy.video.analysis.timeline import Excerpt, find_timeline
 from vsr_deploy.video.colour.pixels import Pixels
 from vsr_deploy.video.converter import Converter
 from vsr_deploy.video.input.decoder import Decoder
-from vsr_deploy.video.input.packet_index import survey
+from vsr_deploy.video.input.packet_index import index_packets
 from vsr_deploy.video.reader import progressive_frames
 from vsr_deploy.video.source import Scan, Source
 
@@ -30,8 +30,8 @@ class Player:
         """No time after `until` will be asked for."""
         self.source = source
         self._deinterlace = deinterlace
-        self._survey = survey(source, None if until is None else source.start + until, lambda share: None)
-        self.times = self._survey.times / source.ticks_per_second - source.start
+        self._packets = index_packets(source, None if until is None else source.start + until, lambda share: None)
+        self.times = self._packets.times / source.ticks_per_second - source.start
         if not len(self.times):
             raise InputError(f"{source.file} has no frames")
         self._converter = Converter(source, "rgb", Pixels("rgb"), source.width, source.height, source.turn)
@@ -61,8 +61,8 @@ class Player:
     def around(self, time: float) -> list[av.VideoFrame]:
         """The few frames around a time, the nearest first. There are none if nothing decodes from there on."""
         tick = self._tick(time)
-        first = int(np.searchsorted(self._survey.times, tick)) - _LEAD_IN
-        needed_from = int(self._survey.times[first]) if first > 0 else _BEFORE_ALL
+        first = int(np.searchsorted(self._packets.times, tick)) - _LEAD_IN
+        needed_from = int(self._packets.times[first]) if first > 0 else _BEFORE_ALL
         lies_ahead = self._last_asked <= time <= self._frames_end
         if self._frames is None or not lies_ahead or self._seeking_saves_work(needed_from):
             self.close()
@@ -106,13 +106,13 @@ class Player:
 
     def _decoded_from(self, tick: int, keyframes_only: bool = False) -> Generator[av.VideoFrame, None, None]:
         decoder = Decoder(self.source, None, None, lambda: None, keyframes_only)
-        entries = self._survey.entries_before(tick) if self._survey.ordered else ()
+        entries = self._packets.entries_before(tick) if self._packets.ordered else ()
         with closing(decoder.frames(entries, tick)) as frames:
             yield from (frame for frame in frames if (frame.pts or 0) >= tick)
 
     def _progressive_from(self, tick: int, excerpt: Excerpt) -> Generator[av.VideoFrame, None, None]:
         if self._deinterlace:
-            source = replace(self.source, timeline=find_timeline(self.source, self._survey, excerpt))
+            source = replace(self.source, timeline=find_timeline(self.source, self._packets, excerpt))
         else:
             source = replace(self.source, scan=Scan())
         with closing(self._decoded_from(tick)) as frames:
@@ -123,7 +123,7 @@ class Player:
 
     def _seeking_saves_work(self, tick: int) -> bool:
         """Whether a keyframe lies between the last frame read and `tick`. Finding a timeline costs more than that."""
-        if self._deinterlace or not self._window or not self._survey.ordered:
+        if self._deinterlace or not self._window or not self._packets.ordered:
             return False
-        keys = self._survey.key_times
+        keys = self._packets.key_times
         return bool(((keys > (self._window[-1].pts or 0)) & (keys <= tick)).any())

@@ -76,7 +76,7 @@ def _on_timeline(pictures: Iterable[Picture], timeline: Timeline, source: Source
     """Give each picture its shape, and cut those that pause across an end of the excerpt."""
     pause = PAUSE_SECONDS * source.ticks_per_second
     for picture in pictures:
-        picture.widening = timeline.widening_at(picture.time)
+        picture.aspect_factor = timeline.aspect_factor_at(picture.time)
         end = picture.time + picture.duration
         if timeline.held_at is not None and picture.time < timeline.held_at < end:
             picture.time = timeline.held_at

@@ -41,7 +41,7 @@ class Stretch(Struct, frozen=True, omit_defaults=True):
 
 class Shape(Struct, frozen=True):
     start: int
-    widening: float  # the display aspect from here on, over that of the source
+    aspect_factor: float  # the display aspect from here on, over that of the source
 
 
 class Timeline(Struct, frozen=True, omit_defaults=True):
@@ -59,11 +59,11 @@ class Timeline(Struct, frozen=True, omit_defaults=True):
         index = bisect_right(self.stretches, time, key=_START) - 1
         return self.stretches[max(index, 0)]
 
-    def widening_at(self, time: int) -> float:
+    def aspect_factor_at(self, time: int) -> float:
         if not self.shapes:
             return 1.0
         index = bisect_right(self.shapes, time, key=_START) - 1
-        return self.shapes[max(index, 0)].widening
+        return self.shapes[max(index, 0)].aspect_factor
 
     @property
     def is_progressive(self) -> bool:

@@ -95,10 +95,10 @@ def test_the_colour_lines_of_restore(height, width, stride):
     estimate = large(height, width)
     luma, chroma = luma_chroma.split(torch.rand(2, 3, stride * height, stride * width))
     flow = 2 * torch.randn(2, 2, height, width)
-    colour, setting = torch.rand(2, 2, 3, height, width) - 0.5
-    survey = partial(colour_lines.survey, stride=stride)
-    assert_twins("survey_colour", survey, estimate, luma, chroma, flow, colour, tolerance=5e-4)
-    assert_twins("fit_colour", colour_lines.fit, colour, setting, 4 * torch.randn(2, height, width, 5))
+    colour, context = torch.rand(2, 2, 3, height, width) - 0.5
+    input_features = partial(colour_lines.input_features, stride=stride)
+    assert_twins("survey_colour", input_features, estimate, luma, chroma, flow, colour, tolerance=5e-4)
+    assert_twins("fit_colour", colour_lines.fit, colour, context, 4 * torch.randn(2, height, width, 5))
     assert_twins("paint", colour_lines.paint, estimate, torch.randn(2, 4, height, width))
 
 

@@ -112,7 +112,7 @@ def _at_stride(stride):
         "align": partial(cells.align, scaling=scaling),
         "guard_flow": partial(guards.guard_flow, stride=stride),
         "weigh_motion": Motion(stride)._weigh,
-        "survey_colour": partial(colour_lines.survey, stride=stride),
+        "survey_colour": partial(colour_lines.input_features, stride=stride),
     }
     return [Case(name, form, {"stride": stride}, 2e-3) for name, form in forms.items()]
 

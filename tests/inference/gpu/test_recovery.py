@@ -6,7 +6,7 @@ import pytest
 
 from tests.inference.steps import Delay, through
 from vsr_deploy.backends.base import DeviceMemoryError
-from vsr_deploy.inference.gpu.recovery import REPLAYED_FRAMES, Plan, Recovering, smaller_plan
+from vsr_deploy.inference.gpu.recovery import REPLAYED_FRAMES, ExecutionPlan, Recovering, smaller_plan
 from vsr_deploy.inference.scheduler import Chunking
 from vsr_deploy.weights import shipped_bundle
 
@@ -71,7 +71,7 @@ def test_with_no_smaller_plan_the_error_stands():
 )
 def test_the_order_of_the_plans(model, expected):
     plans = []
-    plan = Plan(Chunking(24), None)
+    plan = ExecutionPlan(Chunking(24), None)
     while plan := smaller_plan(plan, shipped_bundle(model, 4).manifest, 960):
         plans.append((plan.chunking.chunk, plan.tile))
     assert plans == expected

@@ -46,12 +46,12 @@ def test_the_choice_is_explained_and_gives_the_frames_of_naming_it(filters, mode
     assert frames_of("chosen.mkv") == frames_of("named.mkv")
 
 
-def test_a_named_model_overrules_the_wear():
+def test_a_named_model_overrules_the_degradation():
     assert cli_json("upscale", clip("in.y4m", "gblur=1.8"), "out.mkv", "--model", "fast")["model"] == "fast"
 
 
 @pytest.mark.parametrize(("filters", "is_advised"), [("null", False), ("gblur=1.8", True)])
-def test_an_engine_that_gets_worn_video_names_the_better_model(filters, is_advised):
+def test_an_engine_that_gets_degraded_video_names_the_better_model(filters, is_advised):
     cli_json("build-engine", toy_model())
     printed = cli("upscale", clip("in.y4m", filters), "out.mkv").stderr
     assert "from the newest engine" in printed

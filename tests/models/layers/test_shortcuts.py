@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.nn import functional as F
 
-from vsr_deploy.models.architectures.compact.motion_clues import sample_bicubic
+from vsr_deploy.models.architectures.compact.motion_features import sample_bicubic
 from vsr_deploy.models.layers.optical_flow import sampling_grid
 from vsr_deploy.models.layers.upsampling import Bicubic, CornerBilinear
 from vsr_deploy.models.layers.warp_to_depth import warp_to_depth

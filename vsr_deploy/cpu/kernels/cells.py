@@ -61,8 +61,8 @@ def enlarge(use: Use) -> Call:
     sizes = height, width, scale
     task = rows_for(scale * width), scale * width + ROW_MARGIN
     passes = (
-        Pass("widen", sizes, (reads(frame), writes(wide)), height, *task),
-        Pass("heighten", sizes, (reads(wide, _BICUBIC_REACH), writes(up)), height, *task),
+        Pass("upsample_horizontally", sizes, (reads(frame), writes(wide)), height, *task),
+        Pass("upsample_vertically", sizes, (reads(wide, _BICUBIC_REACH), writes(up)), height, *task),
     )
     return Call((frame,), (up,), passes, count)
 
@@ -71,8 +71,8 @@ def align(use: Use) -> Call:
     grid = Grid(*use.grid)
     stride = use.parameters["stride"]
     frame, up, flow, estimate, hidden = input_arrays(use)
-    clues, corrected = output_arrays(use)
-    surprise = grid.planes("surprise", 1, stride)
+    features, corrected = output_arrays(use)
+    residual = grid.planes("residual", 1, stride)
     wide = grid.wide("wide", stride)
     moved = grid.picture("moved")
     sizes = grid.height, grid.width, stride
@@ -80,49 +80,49 @@ def align(use: Use) -> Call:
     passes = (
         grid.each_row("move_cells", sizes[:2], reads(flow), reads_anywhere(estimate), writes(moved)),
         grid.each_row(
-            "find_surprise", sizes, reads(frame), reads(moved, reduction_reach), *map(writes, (surprise, wide))
+            "find_residual", sizes, reads(frame), reads(moved, reduction_reach), *map(writes, (residual, wide))
         ),
         grid.each_row(
-            "write_clues",
+            "write_features",
             sizes,
             *map(reads, (frame, up, flow)),
             reads_anywhere(hidden),
             reads(moved),
-            reads(surprise),
+            reads(residual),
             reads(wide, _BICUBIC_REACH),
-            writes(clues),
+            writes(features),
             writes(corrected),
         ),
     )
     adjoint = grid.adjoint(
         "align_adjoint",
         sizes,
-        *map(reads, (flow, clues.gradient(), corrected.gradient())),
+        *map(reads, (flow, features.gradient(), corrected.gradient())),
         *map(writes, (estimate.gradient(), hidden.gradient())),
-        own=(moved, surprise, wide),
+        own=(moved, residual, wide),
     )
-    return Call((frame, up, flow, estimate, hidden), (clues, corrected), passes, grid.pictures, adjoint)
+    return Call((frame, up, flow, estimate, hidden), (features, corrected), passes, grid.pictures, adjoint)
 
 
 def carry(use: Use) -> Call:
     grid = Grid(*use.grid)
     up, flow, context, estimate, hidden = input_arrays(use)
-    clues, moved = output_arrays(use)
+    features, moved = output_arrays(use)
     sizes = grid.height, grid.width, context.planes
     work = grid.each_row(
         "carry",
         sizes,
         *map(reads, (up, flow, context)),
         *map(reads_anywhere, (estimate, hidden)),
-        *map(writes, (clues, moved)),
+        *map(writes, (features, moved)),
     )
     adjoint = grid.adjoint(
         "carry_adjoint",
         sizes,
-        *map(reads, (flow, clues.gradient(), moved.gradient())),
+        *map(reads, (flow, features.gradient(), moved.gradient())),
         *map(writes, (estimate.gradient(), hidden.gradient())),
     )
-    return Call((up, flow, context, estimate, hidden), (clues, moved), (work,), grid.pictures, adjoint)
+    return Call((up, flow, context, estimate, hidden), (features, moved), (work,), grid.pictures, adjoint)
 
 
 def blend(use: Use, fades: bool) -> Call:
@@ -151,9 +151,9 @@ def remember(use: Use) -> Call:
 def pair(use: Use) -> Call:
     grid = Grid(*use.grid)
     up, *states = input_arrays(use)
-    (clues,) = output_arrays(use)
+    (features,) = output_arrays(use)
     sizes = (grid.width,)
-    work = grid.each_row("pair", sizes, reads(up), *map(reads, states), writes(clues))
+    work = grid.each_row("pair", sizes, reads(up), *map(reads, states), writes(features))
     gradients = [writes(state.gradient()) for state in states]
-    adjoint = grid.adjoint("pair_adjoint", sizes, reads(clues.gradient()), *gradients)
-    return Call((up, *states), (clues,), (work,), grid.pictures, adjoint)
+    adjoint = grid.adjoint("pair_adjoint", sizes, reads(features.gradient()), *gradients)
+    return Call((up, *states), (features,), (work,), grid.pictures, adjoint)

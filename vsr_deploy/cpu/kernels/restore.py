@@ -53,22 +53,22 @@ def survey_colour(use: Use) -> Call:
     grid = Grid(*use.grid)
     stride = use.parameters["stride"]
     *frame, flow, last_colour = input_arrays(use)
-    clues, colour, setting = output_arrays(use)
+    features, colour, context = output_arrays(use)
     means = grid.planes("means", _LUMA_MEANS)
     passes = (
         grid.each_row("average_cells", (grid.width, stride), *map(reads, frame), writes(means), writes(colour)),
         grid.each_row(
-            "write_colour_clues",
+            "write_colour_features",
             (grid.height, grid.width),
             reads(means),
             reads(colour, SURROUNDINGS_REACH),
             reads(flow),
             reads_anywhere(last_colour),
-            writes(clues),
-            writes(setting),
+            writes(features),
+            writes(context),
         ),
     )
-    return Call((*frame, flow, last_colour), (clues, colour, setting), passes, grid.pictures)
+    return Call((*frame, flow, last_colour), (features, colour, context), passes, grid.pictures)
 
 
 def fit_colour(use: Use) -> Call:

@@ -12,7 +12,7 @@ from vsr_deploy.graph.fused.description import Operator, Port, Ports
 CELL = 4  # pixels along a side
 PLANES = CELL * CELL
 SURROUNDINGS_REACH = 2  # cells on each side
-COLOUR_CLUES = 16
+COLOUR_FEATURES = 16
 COLOUR_DECISIONS = 5  # two slopes, two tints and a gate
 LINE_PLANES = 4  # two slopes and two intercepts
 
@@ -31,7 +31,7 @@ _BY_SCALE_AND_COLOURS = {"scale": range(1, 17), **_BY_COLOURS}
 _FLOW = Port("flow", 2)
 
 
-def clue_count(stride: int) -> int:
+def feature_count(stride: int) -> int:
     """The channels that `align` gives."""
     return 2 * PLANES + 2 * stride**2 + 3
 
@@ -64,12 +64,12 @@ def _enlarge(stride: int) -> Ports:
 
 def _align(stride: int) -> Ports:
     inputs = Port("frame", 1, stride), _picture("up"), _FLOW, _picture("estimate"), _picture("hidden")
-    return Ports(inputs, (_features("clues", clue_count(stride)), _picture("corrected")))
+    return Ports(inputs, (_features("features", feature_count(stride)), _picture("corrected")))
 
 
 def _carry(context: int) -> Ports:
     inputs = _picture("up"), _FLOW, Port("context", context), _picture("estimate"), _picture("hidden")
-    return Ports(inputs, (_features("clues", 2 * PLANES + context), _picture("moved")))
+    return Ports(inputs, (_features("features", 2 * PLANES + context), _picture("moved")))
 
 
 def _blend() -> Ports:
@@ -82,7 +82,7 @@ def _remember() -> Ports:
 
 def _pair() -> Ports:
     inputs = tuple(map(_picture, ("up", "ahead", "ahead_hidden", "back", "back_hidden")))
-    return Ports(inputs, (_features("clues", 4 * PLANES),))
+    return Ports(inputs, (_features("features", 4 * PLANES),))
 
 
 def _guard_flow(stride: int) -> Ports:
@@ -104,11 +104,11 @@ def _weigh_motion(stride: int) -> Ports:
 
 def _survey_colour(stride: int) -> Ports:
     inputs = _picture("estimate"), Port("luma", 1, stride), Port("chroma", 2, stride), _FLOW, Port("last_colour", 3)
-    return Ports(inputs, (_features("clues", COLOUR_CLUES), Port("colour", 3), Port("setting", 3)))
+    return Ports(inputs, (_features("features", COLOUR_FEATURES), Port("colour", 3), Port("context", 3)))
 
 
 def _fit_colour() -> Ports:
-    inputs = Port("colour", 3), Port("setting", 3), _features("decision", COLOUR_DECISIONS)
+    inputs = Port("colour", 3), Port("context", 3), _features("decision", COLOUR_DECISIONS)
     return Ports(inputs, (Port("cleaned", 3), Port("lines", LINE_PLANES)))
 
 

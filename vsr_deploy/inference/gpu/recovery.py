@@ -21,7 +21,7 @@ _SHORTEST_CHUNK = 4
 _SMALLEST_TILE = 64
 
 
-class Plan(NamedTuple):
+class ExecutionPlan(NamedTuple):
     chunking: Chunking
     tile: int | None
 
@@ -38,16 +38,16 @@ def halved_tile(tile: int | None, manifest: Manifest, longest_side: int) -> int 
     return half
 
 
-def smaller_plan(plan: Plan, manifest: Manifest, longest_side: int) -> Plan | None:
+def smaller_plan(plan: ExecutionPlan, manifest: Manifest, longest_side: int) -> ExecutionPlan | None:
     """The next one to try, or None if there is none."""
     has_chunks = any(stage.runs_backwards for stage in manifest.stages)
     chunk = plan.chunking.chunk
     half_tile = halved_tile(plan.tile, manifest, longest_side)
     for shortest_chunk, smallest_tile in (_GOOD_CHUNK, _GOOD_TILE), (_SHORTEST_CHUNK, _SMALLEST_TILE):
         if has_chunks and chunk > shortest_chunk:
-            return Plan(replace(plan.chunking, chunk=max(chunk // 2, shortest_chunk)), plan.tile)
+            return ExecutionPlan(replace(plan.chunking, chunk=max(chunk // 2, shortest_chunk)), plan.tile)
         if half_tile and half_tile >= smallest_tile:
-            return Plan(plan.chunking, half_tile)
+            return ExecutionPlan(plan.chunking, half_tile)
     return None
 
 

@@ -4,9 +4,9 @@ from vsr_deploy.jobs.analysis import Analysis
 from vsr_deploy.jobs.plan.sizes import wanted_scale
 from vsr_deploy.jobs.request import Request
 from vsr_deploy.runtime.loader import DEFAULT_MODEL, Loaded, load
-from vsr_deploy.video.analysis.wear import NO_WEAR
+from vsr_deploy.video.analysis.degradation import NO_DEGRADATION
 
-MODEL_FOR_WEAR = "restore"
+RESTORING_MODEL = "restore"
 MODEL_FOR_ANIMATION = "cartoon"
 
 
@@ -17,11 +17,11 @@ def choose_model(request: Request, analysis: Analysis) -> Loaded:
 
 def shipped_choice(analysis: Analysis) -> str:
     condition = analysis.condition
-    if condition is None or condition.wear == NO_WEAR:
+    if condition is None or condition.degradation == NO_DEGRADATION:
         return DEFAULT_MODEL
     if condition.animation == "yes":
         return MODEL_FOR_ANIMATION
-    return MODEL_FOR_WEAR
+    return RESTORING_MODEL
 
 
 def explain_choice(analysis: Analysis, loaded: Loaded) -> tuple[str, ...]:
@@ -34,10 +34,10 @@ def explain_choice(analysis: Analysis, loaded: Loaded) -> tuple[str, ...]:
     if loaded.picked_engine:
         return _engine_advice(finding, model, loaded.upscaler.manifest.name)
     if model == DEFAULT_MODEL:
-        return (f"{finding}, so it gets {model} (--model {MODEL_FOR_WEAR} removes noise, blur and blocks)",)
+        return (f"{finding}, so it gets {model} (--model {RESTORING_MODEL} removes noise, blur and blocks)",)
     if model == MODEL_FOR_ANIMATION:
         return (
-            f"{finding}. It looks like animation, so it gets {model} (--model {MODEL_FOR_WEAR} is for live action)",
+            f"{finding}. It looks like animation, so it gets {model} (--model {RESTORING_MODEL} is for live action)",
         )
     choice = f"{finding}, so it gets {model} (--model {DEFAULT_MODEL} is for clean video)"
     if condition.animation == "maybe":

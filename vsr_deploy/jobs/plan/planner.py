@@ -18,7 +18,7 @@ from vsr_deploy.video.output.playback import playback_warnings
 
 
 @dataclass(frozen=True)
-class Plan:
+class PlannedJob:
     """A job, with its model loaded."""
 
     job: Job
@@ -27,7 +27,7 @@ class Plan:
 
 
 @timed("planning, with loading the model and reading through the input,")
-def make_plan(request: Request, analysis: Analysis) -> Plan:
+def make_plan(request: Request, analysis: Analysis) -> PlannedJob:
     loaded = choose_model(request, analysis)
     encoding, encoder_warnings = plan_encoding(request, analysis, loaded.upscaler)
     stream_map = plan_other_streams(request, analysis, encoding)
@@ -64,6 +64,6 @@ def make_plan(request: Request, analysis: Analysis) -> Plan:
             *input_warnings(request, analysis),
         ),
         damage=damage_within(analysis),
-        wear=analysis.wear,
+        wear=analysis.degradation,
     )
-    return Plan(job, loaded.upscaler)
+    return PlannedJob(job, loaded.upscaler)

@@ -50,7 +50,7 @@ def _fps(rate: Fraction) -> str:
 def _rate_divisor(request: Request, analysis: Analysis, rate: Fraction) -> int:
     """One frame in so many is kept. A video too short for that keeps all, or it might be left with none."""
     divisor = math.ceil(rate / _MOST_PLAYER_RATE)
-    has_known_frames = analysis.survey is not None and analysis.survey.ordered
+    has_known_frames = analysis.packets is not None and analysis.packets.ordered
     if has_known_frames and len(frame_intervals(request, analysis)) < divisor:
         return 1
     return divisor

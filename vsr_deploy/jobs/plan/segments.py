@@ -11,7 +11,7 @@ from vsr_deploy.jobs.store.job import Network, Segment
 from vsr_deploy.video.analysis.scan_type import picture_rates
 from vsr_deploy.video.analysis.timeline import Excerpt
 from vsr_deploy.video.input.damage import Damage, clock_time
-from vsr_deploy.video.input.packet_index import Survey
+from vsr_deploy.video.input.packet_index import PacketIndex
 from vsr_deploy.video.source import Source
 
 _FILTER_CONTEXT = 14  # frames before the warm-up, for the deinterlacer, a 3:2 cycle and the cut detector
@@ -31,16 +31,16 @@ _COPY_ALL_STREAMS = (
 
 def plan_segments(request: Request, analysis: Analysis, network: Network) -> tuple[Segment, ...]:
     source = analysis.source
-    survey = analysis.survey
+    packets = analysis.packets
     whole = excerpt(request, analysis)
-    if survey is None:
+    if packets is None:
         return (Segment(whole.start, whole.end),)
-    wanted = _wanted_frames(request, analysis, survey)
-    _require_fitting_frames(request, source, survey, wanted)
+    wanted = _wanted_frames(request, analysis, packets)
+    _require_fitting_frames(request, source, packets, wanted)
 
     if request.is_still and len(wanted) > _STILL_FRAMES:
         wanted = wanted[:_STILL_FRAMES]
-        whole = Excerpt(whole.start, int(survey.times[wanted.stop]))
+        whole = Excerpt(whole.start, int(packets.times[wanted.stop]))
 
     context = network.frames_before + _FILTER_CONTEXT
     if source.flagged_interlaced:
@@ -48,45 +48,45 @@ def plan_segments(request: Request, analysis: Analysis, network: Network) -> tup
 
     def border_before(frame: int) -> int:
         """Halfway between two frames, and so clear of both should their times be guesses."""
-        return int(survey.times[frame - 1] + survey.times[frame] + 1) // 2
+        return int(packets.times[frame - 1] + packets.times[frame] + 1) // 2
 
     def segment_border(frame: int) -> int:
         held_at = analysis.timeline.held_at
         return border_before(frame) if held_at is None else max(border_before(frame), held_at + 1)
 
-    count = _segment_count(request, source, survey, wanted)
+    count = _segment_count(request, source, packets, wanted)
     firsts = [wanted.start + len(wanted) * part // count for part in range(count + 1)]
     segments = []
     for first, stop in pairwise(firsts):
         start = whole.start if first == wanted.start else segment_border(first)
         end = whole.end if stop == wanted.stop else segment_border(stop)
-        factor = analysis.timeline.mean_pictures_per_frame(int(survey.times[first]), int(survey.times[stop - 1]))
+        factor = analysis.timeline.mean_pictures_per_frame(int(packets.times[first]), int(packets.times[stop - 1]))
         frames = round((stop - first) * factor)
-        if first <= context or not survey.ordered:
+        if first <= context or not packets.ordered:
             segments.append(Segment(start, end, frames))  # decoded from the input's very start
         else:
-            keyframes = survey.entries_before(int(survey.times[first - context - 1]))
+            keyframes = packets.entries_before(int(packets.times[first - context - 1]))
             segments.append(Segment(start, end, frames, border_before(first - context), keyframes))
     return tuple(segments)
 
 
-def _wanted_frames(request: Request, analysis: Analysis, survey: Survey) -> range:
-    """As indices into the survey's times."""
+def _wanted_frames(request: Request, analysis: Analysis, packets: PacketIndex) -> range:
+    """As indices into the packets' times."""
     span = excerpt(request, analysis)
     first = 0
-    stop = len(survey.times)
+    stop = len(packets.times)
     if span.start is not None:
-        first = int(np.searchsorted(survey.times, span.start))
+        first = int(np.searchsorted(packets.times, span.start))
     if analysis.timeline.held_at is not None:
         first -= 1
     if span.end is not None:
-        stop = int(np.searchsorted(survey.times, span.end))
+        stop = int(np.searchsorted(packets.times, span.end))
     return range(first, stop)
 
 
-def _require_fitting_frames(request: Request, source: Source, survey: Survey, wanted: range) -> None:
+def _require_fitting_frames(request: Request, source: Source, packets: PacketIndex, wanted: range) -> None:
     if not wanted:
-        last_tick = float(survey.times[-1]) if len(survey.times) else 0.0
+        last_tick = float(packets.times[-1]) if len(packets.times) else 0.0
         last_time = clock_time(last_tick / source.ticks_per_second - source.start)
         raise UsageError(f"{source.file} has no frame within --start and --duration (its last is at {last_time})")
     destination = request.destination
@@ -98,12 +98,12 @@ def _require_fitting_frames(request: Request, source: Source, survey: Survey, wa
         )
 
 
-def _segment_count(request: Request, source: Source, survey: Survey, wanted: range) -> int:
+def _segment_count(request: Request, source: Source, packets: PacketIndex, wanted: range) -> int:
     frames = len(wanted)
-    if request.destination.is_pipe or not survey.ordered:
+    if request.destination.is_pipe or not packets.ordered:
         return 1
     if segment_seconds := request.options.segment_seconds:
-        ticks = survey.times[wanted[-1]] - survey.times[wanted[0]] + source.frame_ticks
+        ticks = packets.times[wanted[-1]] - packets.times[wanted[0]] + source.frame_ticks
         seconds = float(ticks) / source.ticks_per_second
         count = min(round(seconds / segment_seconds), frames, _MOST_SEGMENTS)
         return max(count, 1)
@@ -116,11 +116,11 @@ def usual_segment_count(frames: int) -> int:
 
 def frame_intervals(request: Request, analysis: Analysis) -> np.ndarray:
     """The ticks from each wanted frame to the next. Empty where the frames' times tell nothing."""
-    survey = analysis.survey
-    if survey is None or not survey.ordered:
+    packets = analysis.packets
+    if packets is None or not packets.ordered:
         return np.empty(0)
-    wanted = _wanted_frames(request, analysis, survey)
-    intervals = np.diff(survey.times[wanted.start : wanted.stop])
+    wanted = _wanted_frames(request, analysis, packets)
+    intervals = np.diff(packets.times[wanted.start : wanted.stop])
     return intervals if intervals.any() else np.empty(0)
 
 
@@ -138,7 +138,7 @@ def input_warnings(request: Request, analysis: Analysis) -> list[str]:
         and not (timeline.steady_rate or request.is_still)
     ):
         warnings.append("the input's frame rate varies, and this output keeps every frame but no times")
-    if analysis.survey and (late_streams := analysis.survey.late_streams):
+    if analysis.packets and (late_streams := analysis.packets.late_streams):
         way_out = f"to keep them, first copy it with `{_COPY_ALL_STREAMS}`"
         warnings.append(f"streams that begin late in the input are left out ({late_streams}): {way_out}")
     return warnings
@@ -146,10 +146,10 @@ def input_warnings(request: Request, analysis: Analysis) -> list[str]:
 
 def damage_within(analysis: Analysis) -> tuple[Damage, ...]:
     """The damage in the part that was asked for."""
-    if analysis.survey is None:
+    if analysis.packets is None:
         return ()
     return tuple(
         damage
-        for damage in analysis.survey.damage
+        for damage in analysis.packets.damage
         if damage.end >= analysis.start and (analysis.end is None or damage.start < analysis.end)
     )

@@ -14,7 +14,7 @@ from vsr_deploy.jobs.store.job import INPUT_KEY, Job, Segment
 from vsr_deploy.jobs.store.workspace import Workspace, read_job
 from vsr_deploy.video.analysis.stretches import stretch_by_samples
 from vsr_deploy.video.input.dvd import title_parts
-from vsr_deploy.video.input.packet_index import survey
+from vsr_deploy.video.input.packet_index import index_packets
 from vsr_deploy.video.timeline import Timeline
 
 _FORMAT_OF_0_1 = 1
@@ -32,7 +32,7 @@ def extend_to_whole_title(request: Request, workspace: Workspace) -> Job | None:
         return None
 
     job = job.reading(origin.path)
-    analysis = _surveyed(request, job)
+    analysis = _indexed(request, job)
     extended = replace(
         job,
         fingerprint=workspace.fingerprint,
@@ -47,7 +47,7 @@ def extend_to_whole_title(request: Request, workspace: Workspace) -> Job | None:
     return extended
 
 
-def _surveyed(request: Request, job: Job) -> Analysis:
+def _indexed(request: Request, job: Job) -> Analysis:
     """Its timeline is the job's one scan type, and serves only to plan segments."""
 
     def report(share: float) -> None:
@@ -56,7 +56,7 @@ def _surveyed(request: Request, job: Job) -> Analysis:
 
     timeline = Timeline((stretch_by_samples(job.source, "auto"),))
     source = replace(job.source, timeline=timeline)
-    return Analysis(source, job.start, job.end, survey=survey(source, job.end, report))
+    return Analysis(source, job.start, job.end, packets=index_packets(source, job.end, report))
 
 
 def _extended(stored: tuple[Segment, ...], whole: tuple[Segment, ...]) -> tuple[Segment, ...]:

@@ -56,7 +56,7 @@ class RealBasicVsr(basicvsr.BasicVsr):
         return F.l1_loss(result.float(), high) + cleaning_loss, None
 
     def recipe(self, preset: str) -> Recipe:
-        """The authors' first stage, on this project's wear. Their second, with a discriminator, is not here."""
+        """The authors' first stage, on this project's degradation. Their second, with a discriminator, is not here."""
         return published_recipe(
             steps=300_000,
             batch=16,

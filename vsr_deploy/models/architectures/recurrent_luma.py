@@ -12,7 +12,7 @@ from msgspec import Struct
 from torch import Tensor, nn
 
 from vsr_deploy.bundle import FRAME, OUT, Input, Stage, TensorSpec
-from vsr_deploy.graph.fused.operators import CELL, PLANES, clue_count
+from vsr_deploy.graph.fused.operators import CELL, PLANES, feature_count
 from vsr_deploy.models.base import MUON_TUNING_RATE, Count, Recipe, StageFunction, State, VideoModel, Width
 from vsr_deploy.models.layers import cells, guards
 from vsr_deploy.models.layers.blocks import ResidualBlock, conv, damped
@@ -25,7 +25,7 @@ LEAK = 0.1  # the slope of the leaky ReLUs
 MARGIN_CELLS = 24  # of context around a tile
 FLICKER_WEIGHT = 0.3  # in the loss, of the error in the change between frames
 DIRECTION_WEIGHT = 0.15  # in the loss, of each direction's own error
-FLOW_CLUES = 3  # the last of the network's inputs: two of phase and one of doubt
+FLOW_FEATURES = 3  # the last of the network's inputs: two of phase and one of uncertainty
 
 
 class Config(Struct, frozen=True):
@@ -59,15 +59,15 @@ class Step(nn.Module):
     def __init__(self, config: Config, scale: int) -> None:
         super().__init__()
         self.scaling = cells.Scaling(scale)
-        self.entry = conv(clue_count(CELL // scale), config.channels)
+        self.entry = conv(feature_count(CELL // scale), config.channels)
         self.blocks = nn.Sequential(*(Block(config.channels) for _ in range(config.blocks + (scale == 2))))
         self.decide = Decide(config.channels, gate_bias=1)
         self.to_hidden = conv(config.channels, PLANES, 1)
 
     def forward(self, frame: Tensor, up: Tensor, flow: Tensor, *state: Tensor) -> tuple[Tensor, Tensor]:
         align = partial(cells.align, scaling=self.scaling)
-        clues, warped = fused("align", align, frame, up, flow, *state, training=self.training)
-        features = self.blocks(convolve(self.entry, clues.permute(0, 3, 1, 2), slope=LEAK))
+        input_features, warped = fused("align", align, frame, up, flow, *state, training=self.training)
+        features = self.blocks(convolve(self.entry, input_features.permute(0, 3, 1, 2), slope=LEAK))
         memory = self.to_hidden(features).permute(0, 2, 3, 1)
         (hidden,) = fused("remember", cells.remember, memory, training=self.training)
         return self.decide(features, up, warped), hidden
@@ -81,8 +81,10 @@ class Merge(nn.Module):
         self.decide = Decide(channels, gate_bias=0)
 
     def forward(self, up: Tensor, ahead: Tensor, ahead_hidden: Tensor, back: Tensor, back_hidden: Tensor) -> Tensor:
-        (clues,) = fused("pair", cells.pair, up, ahead, ahead_hidden, back, back_hidden, training=self.training)
-        features = self.block(convolve(self.entry, clues.permute(0, 3, 1, 2), slope=LEAK))
+        (input_features,) = fused(
+            "pair", cells.pair, up, ahead, ahead_hidden, back, back_hidden, training=self.training
+        )
+        features = self.block(convolve(self.entry, input_features.permute(0, 3, 1, 2), slope=LEAK))
         return self.decide(features, back, ahead)
 
 
@@ -196,10 +198,10 @@ class RecurrentLuma(VideoModel):
         if not isinstance(other, RecurrentLuma) or other.config.channels != self.config.channels:
             return False
         tensors = other.state_dict()
-        input_groups = [2 * PLANES, 2 * other.stride**2, FLOW_CLUES]
+        input_groups = [2 * PLANES, 2 * other.stride**2, FLOW_FEATURES]
         of_state, of_frame, of_flow = tensors["step.entry.weight"].split(input_groups, 1)
         if other.stride != self.stride:
-            # The weights for a cell's frame pixels, and for their surprise, are shared out among this scale's pixels.
+            # The weights for a cell's frame pixels, and for their residual, are shared out among this scale's pixels.
             pixels = self.stride**2
             of_frame = of_frame.unflatten(1, (2, -1)).sum(2).repeat_interleave(pixels, 1) / pixels
         tensors["step.entry.weight"] = torch.cat([of_state, of_frame, of_flow], 1)

@@ -1,4 +1,4 @@
-"""`restore`: a recurrent network for worn video, which takes away blur, noise, blocks and halos.
+"""`restore`: a recurrent network for degraded video, which takes away blur, noise, blocks and halos.
 
 It runs forwards only, on cells of 4×4 output pixels as `general` does. Unlike `general` it doesn't hold its estimate to
 the frame, since the frame is what is wrong. It has a branch at half size, because blur and blocks need a wide view. A
@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from vsr_deploy.bundle import FRAME, OUT, Input, Stage, TensorSpec
-from vsr_deploy.graph.fused.operators import CELL, COLOUR_CLUES, COLOUR_DECISIONS, PLANES
+from vsr_deploy.graph.fused.operators import CELL, COLOUR_DECISIONS, COLOUR_FEATURES, PLANES
 from vsr_deploy.models.architectures.recurrent_luma import Block
 from vsr_deploy.models.base import MUON_TUNING_RATE, Count, Recipe, StageFunction, State, VideoModel, Width
 from vsr_deploy.models.layers import cells, colour_lines, luma_chroma
@@ -26,7 +26,7 @@ from vsr_deploy.models.layers.optical_flow import LucasKanade, warp
 from vsr_deploy.models.pixel_loss import FOR_ANIMATION, FOR_LIVE_ACTION, LossWeights, Planes, pixel_loss
 
 LEAK = 0.1  # the slope of the leaky ReLUs
-CELL_CONTEXT = 6  # planes: two of phase, one of doubt, two of chroma, and the brightness of the surroundings
+CELL_CONTEXT = 6  # planes: two of phase, one of uncertainty, two of chroma, and the brightness of the surroundings
 DETAIL_GAIN = 8  # of luma over that of its surroundings. Shown plainly, faint noise would be lost beside the mean.
 CHROMA_GAIN = 4  # brings chroma, which is mostly within ±0.1, near the size of the other inputs
 ERROR_FLOOR = (1 / 255) ** 2  # a squared error below this is rounding, and speaks for neither flow nor stillness
@@ -54,7 +54,7 @@ class Motion(nn.Module):
 
     @property
     def context_planes(self) -> int:
-        """Detail and surprise for each of a cell's frame pixels, and the cell's own planes."""
+        """Detail and residual for each of a cell's frame pixels, and the cell's own planes."""
         return 2 * self.stride**2 + CELL_CONTEXT
 
     def _per_pixel(self, planes: Tensor) -> Tensor:
@@ -82,13 +82,13 @@ class Motion(nn.Module):
         error_ratio = self._local_error(if_still) / self._local_error(if_moved)
         trust = (1 + DISTRUST * (error_ratio - 1)).clamp(0, 1)
         flow = trust * flow
-        surprise = cells.as_cells(if_still + self._per_pixel(trust) * (if_moved - if_still), self.stride)
+        residual = cells.as_cells(if_still + self._per_pixel(trust) * (if_moved - if_still), self.stride)
         around = cells.surroundings(cells.cell_means(luma, self.stride))
         context = [
             DETAIL_GAIN * (cells.as_cells(luma, self.stride) - around),
-            cells.SURPRISE_GAIN * surprise,
+            cells.BACK_PROJECTION_GAIN * residual,
             cells.phase(flow),
-            cells.doubt(surprise),
+            cells.uncertainty(residual),
             CHROMA_GAIN * cells.cell_means(chroma, self.stride),
             2 * around - 1,
         ]
@@ -124,8 +124,8 @@ class Step(nn.Module):
     def forward(
         self, up: Tensor, flow: Tensor, context: Tensor, estimate: Tensor, hidden: Tensor
     ) -> tuple[Tensor, Tensor]:
-        clues, moved = fused("carry", cells.carry, up, flow, context, estimate, hidden, training=self.training)
-        features = convolve(self.entry, clues.permute(0, 3, 1, 2), slope=LEAK)
+        input_features, moved = fused("carry", cells.carry, up, flow, context, estimate, hidden, training=self.training)
+        features = convolve(self.entry, input_features.permute(0, 3, 1, 2), slope=LEAK)
         features = self.after(self.coarse(self.before(features)))
         memory = self.to_hidden(features).permute(0, 2, 3, 1)
         (hidden,) = fused("remember", cells.remember, memory, training=self.training)
@@ -140,8 +140,8 @@ class Colouring(nn.Module):
 
     def __init__(self, config: Config, stride: int) -> None:
         super().__init__()
-        self.survey = partial(colour_lines.survey, stride=stride)
-        channels = COLOUR_CLUES
+        self.input_features = partial(colour_lines.input_features, stride=stride)
+        channels = COLOUR_FEATURES
         self.entry = conv(channels, channels)
         self.coarse = CoarseBranch(channels, config.colour_channels, config.colour_blocks)
         self.head = conv(channels, channels)
@@ -152,11 +152,11 @@ class Colouring(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         # These two kernels have no adjoints, so training runs their plain forms.
         inputs = estimate, luma, chroma, flow, last_colour
-        clues, colour, setting = fused("survey_colour", self.survey, *inputs, training=False)
-        features = convolve(self.entry, clues.permute(0, 3, 1, 2), slope=LEAK)
+        input_features, colour, context = fused("survey_colour", self.input_features, *inputs, training=False)
+        features = convolve(self.entry, input_features.permute(0, 3, 1, 2), slope=LEAK)
         features = convolve(self.head, self.coarse(features), slope=LEAK)
         decision = self.decide(features).permute(0, 2, 3, 1)
-        colour, lines = fused("fit_colour", colour_lines.fit, colour, setting, decision, training=False)
+        colour, lines = fused("fit_colour", colour_lines.fit, colour, context, decision, training=False)
         return colour, lines
 
 

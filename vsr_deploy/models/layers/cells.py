@@ -15,8 +15,8 @@ from vsr_deploy.models.layers.optical_flow import sample, sampling_grid
 
 # The gains bring each of the network's inputs near unit size. Trained weights depend on every figure here.
 CARRIED_GAIN = 6  # of what an estimate adds to the bicubic frame
-SURPRISE_GAIN = 8
-DOUBT_GAIN = 128  # doubt is zero at a surprise of 2 of 255 levels
+BACK_PROJECTION_GAIN = 8
+UNCERTAINTY_GAIN = 128  # uncertainty is zero at a back-projection residual of 2 of 255 levels
 PHASE_GAIN = 2.4
 CONTRAST_GAIN = 25  # a cell that spans 10 of 255 levels gets its whole residual
 RESIDUAL_GAIN = 0.25  # from the network's output to a change of luma
@@ -131,34 +131,34 @@ def phase(flow: Tensor) -> Tensor:
     return PHASE_GAIN * part * (1 - 2 * part.abs())
 
 
-def doubt(surprise: Tensor) -> Tensor:
-    """From −1 for a cell with no surprise towards 1 for one with much. `surprise` is in cells."""
-    size = DOUBT_GAIN * surprise.detach().abs().mean(1, keepdim=True)
+def uncertainty(residual: Tensor) -> Tensor:
+    """From −1 for a cell with no back-projection residual towards 1 for a large one. `residual` is in cells."""
+    size = UNCERTAINTY_GAIN * residual.detach().abs().mean(1, keepdim=True)
     return (size - 1) / (size + 1)
 
 
 def align(
     frame: Tensor, up: Tensor, flow: Tensor, estimate: Tensor, hidden: Tensor, scaling: Scaling
 ) -> tuple[Tensor, Tensor]:
-    """The network's input, and the last estimate moved to this frame and corrected by the surprise.
+    """The network's input, and the last estimate warped to this frame and corrected by the residual.
 
-    The surprise is what the frame has over the moved estimate, reduced. It is the frame's new detail where it is small,
-    and tells of a wrong flow, an occlusion or a cut where it is large.
+    This back-projection residual is the frame minus the warped and downscaled estimate. A small residual is the
+    frame's new detail, and a large one means a wrong flow, an occlusion or a cut.
     """
     x, y = _cell_positions(flow)
     moved = warp_cells(estimate, x, y)
-    surprise = frame - scaling.reduce(F.pixel_shuffle(moved, CELL))
-    moved = moved + scaling.to_cells(surprise)
-    surprise_cells = as_cells(surprise, scaling.stride)
-    clues = [
+    residual = frame - scaling.reduce(F.pixel_shuffle(moved, CELL))
+    moved = moved + scaling.to_cells(residual)
+    residual_cells = as_cells(residual, scaling.stride)
+    features = [
         CARRIED_GAIN * (moved - as_cells(up)),
         sample(as_cells(hidden), x, y),
         as_cells(2 * frame - 1, scaling.stride),
-        SURPRISE_GAIN * surprise_cells,
+        BACK_PROJECTION_GAIN * residual_cells,
         phase(flow),
-        doubt(surprise_cells),
+        uncertainty(residual_cells),
     ]
-    return torch.cat(clues, 1).permute(0, 2, 3, 1), F.pixel_shuffle(moved, CELL)
+    return torch.cat(features, 1).permute(0, 2, 3, 1), F.pixel_shuffle(moved, CELL)
 
 
 def blend(base: Tensor, other: Tensor, decision: Tensor) -> Tensor:
@@ -188,8 +188,8 @@ def carry(up: Tensor, flow: Tensor, context: Tensor, estimate: Tensor, hidden: T
     """
     x, y = _cell_positions(flow)
     moved = warp_cells(estimate, x, y)
-    clues = CARRIED_GAIN * (moved - as_cells(up)), sample(as_cells(hidden), x, y), context
-    return torch.cat(clues, 1).permute(0, 2, 3, 1), F.pixel_shuffle(moved, CELL)
+    features = CARRIED_GAIN * (moved - as_cells(up)), sample(as_cells(hidden), x, y), context
+    return torch.cat(features, 1).permute(0, 2, 3, 1), F.pixel_shuffle(moved, CELL)
 
 
 def repaint(base: Tensor, other: Tensor, decision: Tensor) -> Tensor:

@@ -104,12 +104,12 @@ def _percent(share: float) -> str:
 
 
 def describe_shapes(timeline: Timeline, source: Source) -> str | None:
-    others = [shape for shape in timeline.shapes if shape.widening != 1]
+    others = [shape for shape in timeline.shapes if shape.aspect_factor != 1]
     if not others:
         return None
     main = float(source.display_aspect)
     start = clock_time(others[0].start / source.ticks_per_second - source.start)
-    found = f"it is {main * others[0].widening:.2f}:1 from {start}"
+    found = f"it is {main * others[0].aspect_factor:.2f}:1 from {start}"
     if len(others) > 1:
         found += f", and differs in {len(others)} parts in all"
     return f"The picture's shape changes ({found}): fitting that into {main:.2f}:1 with black borders"

@@ -16,7 +16,7 @@ from vsr_deploy.video.analysis.stretches import Deinterlace, find_stretches, str
 from vsr_deploy.video.input.damage import clock_time
 from vsr_deploy.video.input.decoder import Decoder
 from vsr_deploy.video.input.frame_properties import hidden_properties
-from vsr_deploy.video.input.packet_index import Survey
+from vsr_deploy.video.input.packet_index import PacketIndex
 from vsr_deploy.video.input.read_ahead import read_ahead
 from vsr_deploy.video.source import Source
 from vsr_deploy.video.timeline import PAUSE_SECONDS, Shape, Stretch, Timeline
@@ -39,7 +39,7 @@ class Excerpt:
 
 def find_timeline(
     source: Source,
-    survey: Survey,
+    packets: PacketIndex,
     excerpt: Excerpt,
     deinterlace: Deinterlace = "auto",
     both_fields: bool = True,
@@ -52,9 +52,9 @@ def find_timeline(
     stretches: list[Stretch] = []
     # Numbered pictures seldom hold fields. There the first few speak for all.
     is_plain_sequence = source.pictures and stretch_by_samples(source, deinterlace).kind == "progressive"
-    if len(survey.times):
+    if len(packets.times):
         keyframes_only = deinterlace == "off" and not watchers
-        frames = ancillary.noted_in(_decoded(source, survey, excerpt, keyframes_only, report, ancillary.see_packet))
+        frames = ancillary.noted_in(_decoded(source, packets, excerpt, keyframes_only, report, ancillary.see_packet))
         frames = _watched(shapes.noted_in(frames), watchers)
         if is_plain_sequence or deinterlace == "off":
             for _ in frames:
@@ -62,13 +62,13 @@ def find_timeline(
         else:
             stretches = find_stretches(frames, source, deinterlace)
     if not stretches:
-        stretches = [Stretch(0, source.frame_ticks, frames=len(survey.times))]
+        stretches = [Stretch(0, source.frame_ticks, frames=len(packets.times))]
     _log(stretches, source)
     return Timeline(
         stretches=tuple(stretches),
         shapes=shapes.found(),
         both_fields=both_fields,
-        held_at=excerpt.start if _starts_in_a_pause(source, survey, excerpt) else None,
+        held_at=excerpt.start if _starts_in_a_pause(source, packets, excerpt) else None,
         ends_at=excerpt.end,
         ancillary=ancillary.found(),
     )
@@ -94,16 +94,16 @@ def _watched(
 
 def _decoded(
     source: Source,
-    survey: Survey,
+    packets: PacketIndex,
     excerpt: Excerpt,
     keyframes_only: bool,
     report: Callable[[float], None],
     see_packet: Callable[[av.Packet], None],
 ) -> Iterator[av.VideoFrame]:
     """The excerpt's frames and a margin, with the times that segments will see. Segments report the damage."""
-    times = survey.times
+    times = packets.times
     first_time = last_time = None
-    if survey.ordered and excerpt.start is not None:
+    if packets.ordered and excerpt.start is not None:
         first = int(np.searchsorted(times, excerpt.start)) - _MARGIN
         first_time = int(times[first]) if first > 0 else None
     if excerpt.end is not None:
@@ -127,7 +127,7 @@ def _decoded(
             raise CancelledError
 
     decoder = Decoder(source, None, None, check, keyframes_only, see_packet)
-    entries = () if first_time is None else survey.entries_before(first_time)
+    entries = () if first_time is None else packets.entries_before(first_time)
     with closing(read_ahead(decoder.frames(entries, first_time), _READ_AHEAD, report_or_stop)) as frames:
         for count, frame in enumerate(frames, 1):
             time = frame.pts or 0
@@ -156,25 +156,25 @@ class _Shapes:
     def _note(self, frame: av.VideoFrame) -> None:
         self._size = (frame.width, frame.height)
         display_aspect = hidden_properties(frame).pixel_aspect * Fraction(frame.width, frame.height)
-        widening = float(display_aspect / self._source.display_aspect)
-        if abs(widening - 1) < _SAME_SHAPE:
-            widening = 1.0
-        if not self._shapes or widening != self._shapes[-1].widening:
-            self._shapes.append(Shape(frame.pts or 0, widening))
+        aspect_factor = float(display_aspect / self._source.display_aspect)
+        if abs(aspect_factor - 1) < _SAME_SHAPE:
+            aspect_factor = 1.0
+        if not self._shapes or aspect_factor != self._shapes[-1].aspect_factor:
+            self._shapes.append(Shape(frame.pts or 0, aspect_factor))
 
     def found(self) -> tuple[Shape, ...]:
-        differs = any(shape.widening != 1 for shape in self._shapes)
+        differs = any(shape.aspect_factor != 1 for shape in self._shapes)
         return tuple(self._shapes) if differs else ()
 
 
-def _starts_in_a_pause(source: Source, survey: Survey, excerpt: Excerpt) -> bool:
+def _starts_in_a_pause(source: Source, packets: PacketIndex, excerpt: Excerpt) -> bool:
     """Whether the frame that is on show as the excerpt starts stays so long that it would be missed."""
     if excerpt.start is None:
         return False
-    following = int(np.searchsorted(survey.times, excerpt.start))
+    following = int(np.searchsorted(packets.times, excerpt.start))
     if following == 0:
         return False
-    next_time = survey.times[following] if following < len(survey.times) else survey.end
+    next_time = packets.times[following] if following < len(packets.times) else packets.end
     if next_time <= excerpt.start:
         return False
     outlasts_excerpt = excerpt.end is not None and next_time >= excerpt.end

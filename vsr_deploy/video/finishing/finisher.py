@@ -45,7 +45,7 @@ class Finisher:
         latest = self._latest
         if latest is None:
             return False
-        return upscaled.result is latest.result and upscaled.picture.widening == latest.picture.widening
+        return upscaled.result is latest.result and upscaled.picture.aspect_factor == latest.picture.aspect_factor
 
     def _sharpen(self, picture: Picture, frame: av.VideoFrame) -> None:
         """An edge is as many pixels wide as the picture has grown, so the radius grows with it."""

@@ -34,7 +34,7 @@ class Entry(Struct, frozen=True, array_like=True):
 
 
 @dataclass(frozen=True)
-class Survey:
+class PacketIndex:
     """Times are in ticks."""
 
     times: np.ndarray  # of the frames, in order
@@ -86,10 +86,10 @@ class _VideoIndex:
         return Damage("disordered", where, where)
 
 
-def survey(source: Source, until: float | None, report: Callable[[float], None]) -> Survey:
+def index_packets(source: Source, until: float | None, report: Callable[[float], None]) -> PacketIndex:
     """`until` is the last time of interest, in seconds. `report` gets the share of the file that has been read."""
     if source.pictures:
-        return _survey_sequence(source)
+        return _index_sequence(source)
     index = _VideoIndex(source)
     complaints: list[str] = []
     with open_input(source.file, "thorough", complaints) as container, source.file.open("rb") as file:
@@ -120,7 +120,7 @@ def survey(source: Source, until: float | None, report: Callable[[float], None])
         damage += _damage_read_ahead(source, until, report)
     if disorder := index.disorder():
         damage.append(disorder)
-    return Survey(
+    return PacketIndex(
         times=np.sort(np.array(index.times, np.int64)),
         end=index.end,
         key_times=np.array(index.key_times),
@@ -132,13 +132,13 @@ def survey(source: Source, until: float | None, report: Callable[[float], None])
     )
 
 
-def _survey_sequence(source: Source) -> Survey:
+def _index_sequence(source: Source) -> PacketIndex:
     """Every picture is a keyframe."""
     ordinals = np.arange(len(source.pictures))
     times = ordinals * source.frame_ticks
     keys = np.zeros((len(ordinals), 3), np.int64)
     keys[:, 0] = ordinals
-    return Survey(times, end=len(times) * source.frame_ticks, key_times=times, keys=keys)
+    return PacketIndex(times, end=len(times) * source.frame_ticks, key_times=times, keys=keys)
 
 
 def _with_reports(demuxer: Demuxer, report: Callable[[float], None]) -> Iterator[av.Packet]:

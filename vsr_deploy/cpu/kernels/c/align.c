@@ -11,13 +11,13 @@ typedef struct {
 } Enlarging;
 
 // From the frame, [height, width], to [height, scale * width].
-KERNEL(widen, Enlarging) {
+KERNEL(upsample_horizontally, Enlarging) {
     Scaling by = scaling_of(args->height, args->width, args->scale, scratch);
-    for (idx y = first; y < end; y++) widen_row(&by, row_at(args->source, y), row_at(args->target, y));
+    for (idx y = first; y < end; y++) upsample_row(&by, row_at(args->source, y), row_at(args->target, y));
 }
 
 // From there to [scale * height, scale * width].
-KERNEL(heighten, Enlarging) {
+KERNEL(upsample_vertically, Enlarging) {
     Scaling by = scaling_of(args->height, args->width, args->scale, scratch);
     for (idx y = first * by.scale; y < end * by.scale; y++) enlarge_row(&by, args->source, y, row_at(args->target, y));
 }
@@ -48,25 +48,25 @@ typedef struct {
     idx height, width, stride;
     Array frame;
     Array moved;     // a picture
-    Array surprise;  // a frame: what the frame has over `moved`, reduced
-    Array wide;      // [stride * height, 4 * width]: the surprise, widened
-} Surprise;
+    Array residual;  // the back-projection residual: the frame minus the downscaled `moved`
+    Array wide;      // [stride * height, 4 * width]: the residual, upsampled horizontally
+} BackProjection;
 
-KERNEL(find_surprise, Surprise) {
+KERNEL(find_residual, BackProjection) {
     idx stride = args->stride;
     Scaling by = scaling_of(stride * args->height, stride * args->width, CELL / stride, scratch);
     for (idx y = stride * first; y < stride * end; y++) {
         const float* frame = row_at(args->frame, y);
-        float* restrict surprise = row_at(args->surprise, y);
-        reduce_row(&by, args->moved, y, surprise);
-        for (idx x = 0; x < by.width; x++) surprise[x] = frame[x] - surprise[x];
-        widen_row(&by, surprise, row_at(args->wide, y));
+        float* restrict residual = row_at(args->residual, y);
+        reduce_row(&by, args->moved, y, residual);
+        for (idx x = 0; x < by.width; x++) residual[x] = frame[x] - residual[x];
+        upsample_row(&by, residual, row_at(args->wide, y));
     }
 }
 
-// A cell's clues are the estimate's difference from `up`, the hidden channels, its frame pixels, their surprises,
-// two phases and the doubt.
-INLINE idx clue_count(idx stride) { return 2 * PLANES + 2 * stride * stride + 3; }
+// A cell's input features are the estimate's difference from `up`, the hidden channels, its frame pixels, their
+// residuals, two phases and the uncertainty.
+INLINE idx feature_count(idx stride) { return 2 * PLANES + 2 * stride * stride + 3; }
 
 typedef struct {
     idx height, width, stride;
@@ -74,38 +74,39 @@ typedef struct {
     Array up;  // a picture
     Array flow;
     Array hidden;                 // a picture, read anywhere
-    Array moved, surprise, wide;  // as in `Surprise`
-    Array clues;                  // [height, width, clue_count(stride)]
-    Array corrected;              // a picture: `moved` plus the enlarged surprise
-} Clues;
+    Array moved, residual, wide;  // as in `BackProjection`
+    Array features;               // [height, width, feature_count(stride)]
+    Array corrected;              // a picture: `moved` plus the enlarged residual
+} InputFeatures;
 
-// The clues that come from the frame and the flow, for a run of cells. `stride` is a constant.
-INLINE void write_frame_clues(int stride, const Clues* args, idx y, idx x, int count, float* restrict clues) {
+// The features that come from the frame and the flow, for a run of cells. `stride` is a constant.
+INLINE void write_frame_features(int stride, const InputFeatures* args, idx y, idx x, int count,
+                                 float* restrict features) {
     int parts = stride * stride;
-    idx step = clue_count(stride);
+    idx step = feature_count(stride);
     const float* u = plane_row(args->flow, 0, y) + x;
     const float* v = plane_row(args->flow, 1, y) + x;
     const float* frame[4];
-    const float* surprise[4];
+    const float* residual[4];
     UNROLLED for (int part = 0; part < parts; part++) {
         frame[part] = row_at(args->frame, stride * y + part / 2) + stride * x + part % 2;
-        surprise[part] = row_at(args->surprise, stride * y + part / 2) + stride * x + part % 2;
+        residual[part] = row_at(args->residual, stride * y + part / 2) + stride * x + part % 2;
     }
     float last_three[3][RUN];
     for (int at = 0; at < count; at++) {
         float total = 0;
-        UNROLLED for (int part = 0; part < parts; part++) total += fabsf(surprise[part][stride * at]);
+        UNROLLED for (int part = 0; part < parts; part++) total += fabsf(residual[part][stride * at]);
         last_three[0][at] = phase(u[at]);
         last_three[1][at] = phase(v[at]);
-        last_three[2][at] = doubt(total / parts);
+        last_three[2][at] = uncertainty(total / parts);
     }
     for (int at = 0; at < count; at++) {
-        float* clue = clues + at * step + 2 * PLANES;
+        float* feature = features + at * step + 2 * PLANES;
         UNROLLED for (int part = 0; part < parts; part++) {
-            clue[part] = 2 * frame[part][stride * at] - 1;
-            clue[parts + part] = SURPRISE_GAIN * surprise[part][stride * at];
+            feature[part] = 2 * frame[part][stride * at] - 1;
+            feature[parts + part] = BACK_PROJECTION_GAIN * residual[part][stride * at];
         }
-        UNROLLED for (int index = 0; index < 3; index++) clue[2 * parts + index] = last_three[index][at];
+        UNROLLED for (int index = 0; index < 3; index++) feature[2 * parts + index] = last_three[index][at];
     }
 }
 
@@ -113,9 +114,9 @@ INLINE void add_row(const float* addend, idx length, float* restrict row) {
     for (idx x = 0; x < length; x++) row[x] += addend[x];
 }
 
-KERNEL(write_clues, Clues) {
+KERNEL(write_features, InputFeatures) {
     idx stride = args->stride;
-    idx step = clue_count(stride);
+    idx step = feature_count(stride);
     Scaling by = scaling_of(stride * args->height, stride * args->width, CELL / stride, scratch);
     Origins origins;
     for (idx y = first; y < end; y++) {
@@ -126,20 +127,20 @@ KERNEL(write_clues, Clues) {
             add_row(row_at(args->moved, CELL * y + line), CELL * args->width, corrected.lines[line]);
         }
         for (idx x = 0; x < args->width; x += RUN) {
-            float* clues = row_at(args->clues, y) + x * step;
+            float* features = row_at(args->features, y) + x * step;
             find_origins(args->flow, args->height, args->width, y, x, &origins);
             for (int at = 0; at < origins.count; at++) {
                 UNROLLED for (int line = 0; line < CELL; line++) {
                     Line change = CELL_LINE(corrected, x + at, line) - CELL_LINE(up, x + at, line);
-                    LINE(clues + at * step + CELL * line) = CARRIED_GAIN * change;
+                    LINE(features + at * step + CELL * line) = CARRIED_GAIN * change;
                 }
-                sample_hidden(args->hidden, &origins, at, clues + at * step + PLANES);
+                sample_hidden(args->hidden, &origins, at, features + at * step + PLANES);
                 prefetch_cell(up.lines[CELL - 1] + args->up.row_length + CELL * (x + at), args->up.row_length, at);
             }
             if (stride == 1) {
-                write_frame_clues(1, args, y, x, origins.count, clues);
+                write_frame_features(1, args, y, x, origins.count, features);
             } else {
-                write_frame_clues(2, args, y, x, origins.count, clues);
+                write_frame_features(2, args, y, x, origins.count, features);
             }
         }
     }
@@ -151,7 +152,7 @@ typedef struct {
     Array flow;
     Array context;           // [planes, height, width]
     Array estimate, hidden;  // pictures, read anywhere
-    Array clues;             // [height, width, 32 + planes]
+    Array features;          // [height, width, 32 + planes]
     Array moved;             // a picture
 } Carrying;
 
@@ -162,21 +163,22 @@ KERNEL(carry, Carrying) {
         CellRow up = cell_row(args->up, y);
         CellRow moved = cell_row(args->moved, y);
         for (idx x = 0; x < args->width; x += RUN) {
-            float* clues = row_at(args->clues, y) + x * step;
+            float* features = row_at(args->features, y) + x * step;
             find_origins(args->flow, args->height, args->width, y, x, &origins);
             for (int at = 0; at < origins.count; at++) {
                 Line cell[CELL];
                 warp_cell(args->estimate, &origins, at, cell);
                 UNROLLED for (int line = 0; line < CELL; line++) {
                     CELL_LINE(moved, x + at, line) = cell[line];
-                    LINE(clues + at * step + CELL * line) = CARRIED_GAIN * (cell[line] - CELL_LINE(up, x + at, line));
+                    Line change = cell[line] - CELL_LINE(up, x + at, line);
+                    LINE(features + at * step + CELL * line) = CARRIED_GAIN * change;
                 }
-                sample_hidden(args->hidden, &origins, at, clues + at * step + PLANES);
+                sample_hidden(args->hidden, &origins, at, features + at * step + PLANES);
                 prefetch_cell(up.lines[CELL - 1] + args->up.row_length + CELL * (x + at), args->up.row_length, at);
             }
             for (idx plane = 0; plane < args->planes; plane++) {
                 const float* context = plane_row(args->context, plane, y) + x;
-                for (int at = 0; at < origins.count; at++) clues[at * step + 2 * PLANES + plane] = context[at];
+                for (int at = 0; at < origins.count; at++) features[at * step + 2 * PLANES + plane] = context[at];
             }
         }
     }
@@ -191,9 +193,9 @@ static void clear_picture(Array picture, idx height) {
 typedef struct {
     idx height, width, stride;
     Array flow;
-    Array clues, corrected;       // as in `Clues`
+    Array features, corrected;    // as in `InputFeatures`
     Array estimate, hidden;       // the results: pictures
-    Array moved, surprise, wide;  // room to work in, shaped as in `Surprise`
+    Array moved, residual, wide;  // room to work in, shaped as in `BackProjection`
 } AlignAdjoint;
 
 KERNEL(align_adjoint, AlignAdjoint) {
@@ -210,19 +212,19 @@ KERNEL(align_adjoint, AlignAdjoint) {
         CellRow moved = cell_row(args->moved, y);
         for (idx x = 0; x < width; x++) {
             if (x % RUN == 0) find_origins(args->flow, height, width, y, x, &origins);
-            const float* clue = row_at(args->clues, y) + x * clue_count(stride);
+            const float* feature = row_at(args->features, y) + x * feature_count(stride);
             for (int line = 0; line < CELL; line++) {
-                CELL_LINE(moved, x, line) = CELL_LINE(corrected, x, line) + CARRIED_GAIN * LINE(clue + CELL * line);
+                CELL_LINE(moved, x, line) = CELL_LINE(corrected, x, line) + CARRIED_GAIN * LINE(feature + CELL * line);
             }
-            sample_hidden_adjoint(args->hidden, &origins, x % RUN, clue + PLANES);
+            sample_hidden_adjoint(args->hidden, &origins, x % RUN, feature + PLANES);
             for (idx part = 0; part < parts; part++) {
-                float* surprise = row_at(args->surprise, stride * y + part / 2) + stride * x + part % 2;
-                *surprise = SURPRISE_GAIN * clue[2 * PLANES + parts + part];
+                float* residual = row_at(args->residual, stride * y + part / 2) + stride * x + part % 2;
+                *residual = BACK_PROJECTION_GAIN * feature[2 * PLANES + parts + part];
             }
         }
     }
-    enlarge_adjoint(&by, args->moved, args->wide, args->surprise);
-    reduce_adjoint(&by, args->surprise, args->moved);
+    enlarge_adjoint(&by, args->moved, args->wide, args->residual);
+    reduce_adjoint(&by, args->residual, args->moved);
     for (idx y = 0; y < height; y++) {
         CellRow moved = cell_row(args->moved, y);
         for (idx x = 0; x < width; x++) {
@@ -237,7 +239,7 @@ KERNEL(align_adjoint, AlignAdjoint) {
 typedef struct {
     idx height, width, planes;
     Array flow;
-    Array clues, moved;      // as in `Carrying`
+    Array features, moved;   // as in `Carrying`
     Array estimate, hidden;  // the results: pictures
 } CarryAdjoint;
 
@@ -249,12 +251,12 @@ KERNEL(carry_adjoint, CarryAdjoint) {
         CellRow moved = cell_row(args->moved, y);
         for (idx x = 0; x < args->width; x++) {
             if (x % RUN == 0) find_origins(args->flow, args->height, args->width, y, x, &origins);
-            const float* clue = row_at(args->clues, y) + x * (2 * PLANES + args->planes);
+            const float* feature = row_at(args->features, y) + x * (2 * PLANES + args->planes);
             Line cell[CELL];
             for (int line = 0; line < CELL; line++) {
-                cell[line] = CELL_LINE(moved, x, line) + CARRIED_GAIN * LINE(clue + CELL * line);
+                cell[line] = CELL_LINE(moved, x, line) + CARRIED_GAIN * LINE(feature + CELL * line);
             }
-            sample_hidden_adjoint(args->hidden, &origins, x % RUN, clue + PLANES);
+            sample_hidden_adjoint(args->hidden, &origins, x % RUN, feature + PLANES);
             warp_cell_adjoint(args->estimate, &origins, x % RUN, cell);
         }
     }

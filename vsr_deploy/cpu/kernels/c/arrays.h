@@ -21,7 +21,7 @@ typedef ptrdiff_t idx;
 #define APART static __attribute__((noinline))  // for a loop that needs all the registers
 #define UNROLLED _Pragma("GCC unroll 16")
 
-// Each file is compiled once for each instruction set, and a kernel's name ends in that: `widen_avx2`.
+// Each file is compiled once for each instruction set, and a kernel's name ends in that: `upsample_horizontally_avx2`.
 // `scratch` is the thread's own, and starts on a cache line.
 #define JOINED(name, suffix) name##_##suffix
 #define SUFFIXED(name, suffix) JOINED(name, suffix)

@@ -62,7 +62,7 @@ INLINE void sample_pixel(Picture picture, const Taps* taps, int at, float sample
 }
 
 // Four weights as five. Where `is_later` is 1, they start one place on.
-INLINE void widen_weights(const float weights[4][RUN], int at, const float* is_later, Group* wide) {
+INLINE void spread_weights(const float weights[4][RUN], int at, const float* is_later, Group* wide) {
     Group carried = {0};
     UNROLLED for (int tap = 0; tap < 4; tap++) {
         Group weight = GROUP_AT(weights[tap] + at);
@@ -91,8 +91,8 @@ INLINE int sample_group(Picture picture, const Taps* taps, int at, float samples
     if (shifts > 1) return 0;
 
     Group down[5], across[5];
-    widen_weights(taps->down, at, is_lower, down);
-    widen_weights(taps->across, at, is_further, across);
+    spread_weights(taps->down, at, is_lower, down);
+    spread_weights(taps->across, at, is_further, across);
     for (idx channel = 0; channel < picture.channels; channel++) {
         const float* corner = picture.data + (channel * picture.height + top) * picture.width + left;
         Group sum = {0};

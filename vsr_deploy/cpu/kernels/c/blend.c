@@ -169,9 +169,9 @@ KERNEL(remember_adjoint, RememberAdjoint) {
 // Both directions' estimates and hidden states, as the input of the network that merges them.
 typedef struct {
     idx width;
-    Array up;           // a picture
+    Array up;            // a picture
     Array states[2][2];  // pictures: the estimate and the hidden state, ahead and then back
-    Array clues;        // [height, width, 64]
+    Array features;      // [height, width, 64]
 } Pairing;
 
 KERNEL(pair, Pairing) {
@@ -180,11 +180,12 @@ KERNEL(pair, Pairing) {
         for (int direction = 0; direction < 2; direction++) {
             CellRow estimate = cell_row(args->states[direction][0], y);
             CellRow hidden = cell_row(args->states[direction][1], y);
-            float* clues = row_at(args->clues, y) + direction * 2 * PLANES;
-            for (idx x = 0; x < args->width; x++, clues += 4 * PLANES) {
+            float* features = row_at(args->features, y) + direction * 2 * PLANES;
+            for (idx x = 0; x < args->width; x++, features += 4 * PLANES) {
                 UNROLLED for (int line = 0; line < CELL; line++) {
-                    LINE(clues + CELL * line) = CARRIED_GAIN * (CELL_LINE(estimate, x, line) - CELL_LINE(up, x, line));
-                    LINE(clues + PLANES + CELL * line) = CELL_LINE(hidden, x, line);
+                    Line change = CELL_LINE(estimate, x, line) - CELL_LINE(up, x, line);
+                    LINE(features + CELL * line) = CARRIED_GAIN * change;
+                    LINE(features + PLANES + CELL * line) = CELL_LINE(hidden, x, line);
                 }
             }
         }
@@ -193,7 +194,7 @@ KERNEL(pair, Pairing) {
 
 typedef struct {
     idx width;
-    Array clues_gradient;
+    Array features_gradient;
     Array state_gradients[2][2];  // the results
 } PairAdjoint;
 
@@ -202,11 +203,11 @@ KERNEL(pair_adjoint, PairAdjoint) {
         for (int direction = 0; direction < 2; direction++) {
             CellRow estimate = cell_row(args->state_gradients[direction][0], y);
             CellRow hidden = cell_row(args->state_gradients[direction][1], y);
-            const float* clues = row_at(args->clues_gradient, y) + direction * 2 * PLANES;
-            for (idx x = 0; x < args->width; x++, clues += 4 * PLANES) {
+            const float* features = row_at(args->features_gradient, y) + direction * 2 * PLANES;
+            for (idx x = 0; x < args->width; x++, features += 4 * PLANES) {
                 UNROLLED for (int line = 0; line < CELL; line++) {
-                    CELL_LINE(estimate, x, line) = CARRIED_GAIN * LINE(clues + CELL * line);
-                    CELL_LINE(hidden, x, line) = LINE(clues + PLANES + CELL * line);
+                    CELL_LINE(estimate, x, line) = CARRIED_GAIN * LINE(features + CELL * line);
+                    CELL_LINE(hidden, x, line) = LINE(features + PLANES + CELL * line);
                 }
             }
         }

@@ -6,8 +6,8 @@
 
 enum { CELL = 4, PLANES = CELL * CELL };
 #define CARRIED_GAIN 6.f
-#define SURPRISE_GAIN 8.f
-#define DOUBT_GAIN 128.f
+#define BACK_PROJECTION_GAIN 8.f
+#define UNCERTAINTY_GAIN 128.f
 
 typedef float Line __attribute__((vector_size(4 * CELL), aligned(4), may_alias));
 
@@ -45,8 +45,8 @@ INLINE float phase(float flow) {
     return 2.4f * part * (1 - 2 * fabsf(part));
 }
 
-// From -1 for a cell with no surprise towards 1 for one with much.
-INLINE float doubt(float mean_surprise) {
-    float size = DOUBT_GAIN * mean_surprise;
+// From -1 for a cell with no back-projection residual towards 1 for a large one.
+INLINE float uncertainty(float mean_residual) {
+    float size = UNCERTAINTY_GAIN * mean_residual;
     return (size - 1) / (size + 1);
 }

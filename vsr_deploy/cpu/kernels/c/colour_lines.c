@@ -6,14 +6,14 @@
 
 enum {
     QUARTERS = 4,  // of a cell
-    CLUES = 16,
+    FEATURES = 16,
     DECISIONS = 5,
     LINE_PLANES = 4,
 };
 
 static const float LUMA_DETAIL_GAIN = 6;
 static const float CHROMA_DETAIL_GAIN = 24;
-static const float LUMA_SURPRISE_GAIN = 12;
+static const float LUMA_RESIDUAL_GAIN = 12;
 static const float SLOPE_GAIN = 0.3f;
 static const float TINT_GAIN = 0.04f;
 static const float MOST_CHROMA = 0.6f;
@@ -64,11 +64,11 @@ typedef struct {
     Array means, colour;  // as in `CellAveraging`
     Array flow;           // [2, height, width]
     Array last_colour;    // as `colour`, read anywhere
-    Array clues;          // [height, width, CLUES]
-    Array setting;        // [3, height, width]: the cell's luma over that of its surroundings, and its past chroma
-} ColourClues;
+    Array features;       // [height, width, FEATURES]
+    Array context;        // [3, height, width]: the cell's luma over that of its surroundings, and its past chroma
+} ColourFeatures;
 
-INLINE void warp_last_colour(const ColourClues* args, idx y, float* past[3]) {
+INLINE void warp_last_colour(const ColourFeatures* args, idx y, float* past[3]) {
     int height = (int)args->height;
     int width = (int)args->width;
     const float* u = plane_row(args->flow, 0, y);
@@ -86,7 +86,7 @@ INLINE void warp_last_colour(const ColourClues* args, idx y, float* past[3]) {
     }
 }
 
-KERNEL(write_colour_clues, ColourClues) {
+KERNEL(write_colour_features, ColourFeatures) {
     idx width = args->width;
     for (idx y = first; y < end; y++) {
         const float *colour[3], *means[QUARTERS + 1];
@@ -97,29 +97,29 @@ KERNEL(write_colour_clues, ColourClues) {
             average_surroundings(args->colour, plane, args->height, y, scratch + 4 * width, around[plane]);
         }
         for (int plane = 0; plane <= QUARTERS; plane++) means[plane] = plane_row(args->means, plane, y);
-        float* past[3] = {scratch + 3 * width, plane_row(args->setting, 1, y), plane_row(args->setting, 2, y)};
+        float* past[3] = {scratch + 3 * width, plane_row(args->context, 1, y), plane_row(args->context, 2, y)};
         warp_last_colour(args, y, past);
 
-        float* restrict luma_details = row_at(args->setting, y);
-        float* restrict clues = row_at(args->clues, y);
+        float* restrict luma_details = row_at(args->context, y);
+        float* restrict features = row_at(args->features, y);
         for (idx x = 0; x < width; x++) luma_details[x] = colour[0][x] - around[0][x];
-        for (idx x = 0; x < width; x++, clues += CLUES) {
+        for (idx x = 0; x < width; x++, features += FEATURES) {
             float luma_detail = LUMA_DETAIL_GAIN * luma_details[x];
             UNROLLED for (int quarter = 0; quarter < QUARTERS; quarter++) {
-                clues[quarter] = LUMA_DETAIL_GAIN * (means[quarter][x] - around[0][x]);
+                features[quarter] = LUMA_DETAIL_GAIN * (means[quarter][x] - around[0][x]);
             }
             UNROLLED for (int plane = 0; plane < 2; plane++) {
                 float chroma = colour[1 + plane][x];
                 float chroma_detail = CHROMA_DETAIL_GAIN * (chroma - around[1 + plane][x]);
-                clues[4 + plane] = chroma_detail;
-                clues[6 + plane] = luma_detail * chroma_detail;
-                clues[10 + plane] = 0;
-                clues[14 + plane] = CHROMA_DETAIL_GAIN * (past[1 + plane][x] - chroma);
+                features[4 + plane] = chroma_detail;
+                features[6 + plane] = luma_detail * chroma_detail;
+                features[10 + plane] = 0;
+                features[14 + plane] = CHROMA_DETAIL_GAIN * (past[1 + plane][x] - chroma);
             }
-            clues[8] = luma_detail * luma_detail;
-            clues[9] = 2 * around[0][x] - 1;
-            clues[12] = LUMA_SURPRISE_GAIN * (means[QUARTERS][x] - colour[0][x]);
-            clues[13] = LUMA_SURPRISE_GAIN * (past[0][x] - colour[0][x]);
+            features[8] = luma_detail * luma_detail;
+            features[9] = 2 * around[0][x] - 1;
+            features[12] = LUMA_RESIDUAL_GAIN * (means[QUARTERS][x] - colour[0][x]);
+            features[13] = LUMA_RESIDUAL_GAIN * (past[0][x] - colour[0][x]);
         }
     }
 }
@@ -127,7 +127,7 @@ KERNEL(write_colour_clues, ColourClues) {
 // `scratch` holds DECISIONS * width floats.
 typedef struct {
     idx width;
-    Array colour, setting;  // as in `ColourClues`
+    Array colour, context;  // as in `ColourFeatures`
     Array decision;         // [height, width, DECISIONS]
     Array cleaned;          // as `colour`
     Array lines;            // [4, height, width]: two slopes and two intercepts
@@ -139,8 +139,8 @@ INLINE void fit_plane(const ColourFitting* args, idx plane, idx y, const float* 
     idx width = args->width;
     const float* luma = row_at(args->colour, y);
     const float* chroma = plane_row(args->colour, 1 + plane, y);
-    const float* luma_detail = row_at(args->setting, y);
-    const float* past = plane_row(args->setting, 1 + plane, y);
+    const float* luma_detail = row_at(args->context, y);
+    const float* past = plane_row(args->context, 1 + plane, y);
     const float* tints = decisions + (2 + plane) * width;
     const float* gates = decisions + 4 * width;
     for (idx x = 0; x < width; x++) {

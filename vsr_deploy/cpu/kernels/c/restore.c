@@ -121,12 +121,12 @@ KERNEL(average_luma, LumaAveraging) {
 // `scratch` holds 5 * width + 4 floats.
 typedef struct {
     idx height, width, stride;
-    Array luma;                       // a frame
-    Array chroma;                     // two frames
+    Array luma;                        // a frame
+    Array chroma;                      // two frames
     Array flow, differences, moments;  // as in `MotionErrors`
-    Array means;                      // as in `LumaAveraging`
-    Array trusted_flow;               // [2, height, width]
-    Array context;                    // [2 * stride * stride + 6, height, width]
+    Array means;                       // as in `LumaAveraging`
+    Array trusted_flow;                // [2, height, width]
+    Array context;                     // [2 * stride * stride + 6, height, width]
 } MotionContext;
 
 // How much of the flow is kept, along a row. It is left in the first `width` floats of `scratch`.
@@ -160,18 +160,18 @@ INLINE void write_context(int stride, const MotionContext* args, idx y, const fl
     memset(sizes, 0, width * sizeof(float));
     for (int part = 0; part < parts; part++) {
         float* restrict details = plane_row(args->context, part, y);
-        float* restrict surprises = plane_row(args->context, parts + part, y);
+        float* restrict residuals = plane_row(args->context, parts + part, y);
         for (idx x = 0; x < width; x++) details[x] = DETAIL_GAIN * (luma[part][stride * x] - around[x]);
         for (idx x = 0; x < width; x++) {
             float still = if_still[part][stride * x];
-            float surprise = still + trust[x] * (if_moved[part][stride * x] - still);
-            surprises[x] = SURPRISE_GAIN * surprise;
-            sizes[x] += fabsf(surprise);
+            float residual = still + trust[x] * (if_moved[part][stride * x] - still);
+            residuals[x] = BACK_PROJECTION_GAIN * residual;
+            sizes[x] += fabsf(residual);
         }
     }
     for (idx x = 0; x < width; x++) around[x] = 2 * around[x] - 1;
-    float* restrict doubts = plane_row(args->context, 2 * parts + 2, y);
-    for (idx x = 0; x < width; x++) doubts[x] = doubt(sizes[x] / parts);
+    float* restrict uncertainties = plane_row(args->context, 2 * parts + 2, y);
+    for (idx x = 0; x < width; x++) uncertainties[x] = uncertainty(sizes[x] / parts);
     for (int plane = 0; plane < 2; plane++) {
         const float* flow = plane_row(args->flow, plane, y);
         float* restrict trusted = plane_row(args->trusted_flow, plane, y);

@@ -1,5 +1,5 @@
 // Bicubic enlargement and antialiased bicubic reduction between a frame and its large picture, with their adjoints.
-// Enlarging has two halves: `widen_row` makes the frame `wide`, [height, scale * width], and `enlarge_row` the rest.
+// Enlarging has two halves: `upsample_row` makes the frame `wide`, [height, scale * width], and `enlarge_row` the rest.
 #pragma once
 
 #include "cells.h"
@@ -38,7 +38,7 @@ static inline Scaling scaling_of(idx height, idx width, idx scale, float* scratc
     return by;
 }
 
-INLINE void widen_row(const Scaling* by, const float* frame_row, float* restrict wide_row) {
+INLINE void upsample_row(const Scaling* by, const float* frame_row, float* restrict wide_row) {
     memcpy(by->row, frame_row, by->width * sizeof(float));
     extend(by->row, by->width, 3);
     Line columns[CELL_TAPS];

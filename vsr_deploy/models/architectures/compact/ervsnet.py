@@ -1,4 +1,4 @@
-"""3D-ERVSNet's compact preset. Each step also sees the motion clues of the frame before, and its state is bounded."""
+"""3D-ERVSNet's compact preset. Each step also sees motion features of the previous frame, and its state is bounded."""
 
 from typing import ClassVar, NamedTuple
 
@@ -7,7 +7,7 @@ from msgspec import Struct, structs
 from torch import Tensor, nn
 
 from vsr_deploy.bundle import FRAME, Input, Stage
-from vsr_deploy.models.architectures.compact.motion_clues import CLUE_PLANES, motion_clues, phase
+from vsr_deploy.models.architectures.compact.motion_features import MOTION_PLANES, motion_features, phase
 from vsr_deploy.models.architectures.ervsnet import Config, EnhancedResidualBlock, Ervsnet
 from vsr_deploy.models.base import Recipe, StageFunction, State, compact_recipe
 from vsr_deploy.models.layers.blocks import ResidualBlock
@@ -17,7 +17,7 @@ from vsr_deploy.models.layers.temporal_window import as_clips, as_frames
 from vsr_deploy.models.layers.upsampling import Bicubic, SubPixel
 from vsr_deploy.models.losses import frame_rms
 
-GUIDE_PLANES = 1 + CLUE_PLANES + 2  # the frame, its clues, and the sine of the motion's x and y
+GUIDE_PLANES = 1 + MOTION_PLANES + 2  # the frame, its motion features, and the sine of the motion's x and y
 SINE_GAIN = 0.3  # brings the sine near the size of the other inputs
 
 
@@ -39,10 +39,10 @@ class GuidedPropagation(Propagation):
     def guided_step(self, frame: Tensor, flow: Tensor, last_features: Tensor, last_frame: Tensor) -> Tensor:
         aligned = warp(last_features, flow, padding="zeros")
         signed_frame = 2 * frame - 1
-        clues = motion_clues(frame, last_frame, flow)
+        motion = motion_features(frame, last_frame, flow)
         sine, _ = phase(flow)
         # The tanh bounds the state, so it can't drift over a long shot.
-        return self(signed_frame, clues, SINE_GAIN * sine, aligned.tanh())
+        return self(signed_frame, motion, SINE_GAIN * sine, aligned.tanh())
 
     def onwards_from(self, start: Start, clip: Tensor, flow: nn.Module) -> Tensor:
         before = torch.cat([start.frame[:, None], clip[:, :-1]], 1)

@@ -8,7 +8,7 @@ from msgspec import Struct
 from torch import Tensor
 
 from vsr_deploy.bundle import Input, Stage
-from vsr_deploy.models.architectures.compact.motion_clues import window_clue_planes, window_clues
+from vsr_deploy.models.architectures.compact.motion_features import window_feature_planes, window_features
 from vsr_deploy.models.architectures.multiboot import Blending, Config, MultiBoot
 from vsr_deploy.models.base import Recipe, StageFunction, State, compact_recipe, warm_up_then_decay
 from vsr_deploy.models.layers.temporal_window import BASE_STAGE, as_clips, as_frames
@@ -50,7 +50,7 @@ class CompactMultiBoot(MultiBoot):
     margin = 24
 
     def _add_networks(self) -> None:
-        reference_planes = window_clue_planes(self.config.radius)
+        reference_planes = window_feature_planes(self.config.radius)
         estimate_planes = self.window_frames * self.scale**2
         self.enlarge = Bicubic(self.scale)
         self.first = CompactFirstStage(self.config, reference_planes, self.scale)
@@ -58,7 +58,7 @@ class CompactMultiBoot(MultiBoot):
             self.second = CompactSecondStage(self.config, reference_planes + estimate_planes, self.scale)
 
     def references(self, flows: Tensor, *frames: Tensor) -> Tensor:
-        return torch.cat(window_clues(frames, flows), 1)
+        return torch.cat(window_features(frames, flows), 1)
 
     def first_stage(self, references: Tensor, base: Tensor) -> Tensor:  # type: ignore[override]
         return base + self.first(references).float()

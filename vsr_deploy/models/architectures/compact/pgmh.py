@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from vsr_deploy.bundle import FRAME, OUT, Input, Stage, window
-from vsr_deploy.models.architectures.compact.motion_clues import phase
+from vsr_deploy.models.architectures.compact.motion_features import phase
 from vsr_deploy.models.architectures.pgmh import Config, Head, Pgmh, TemporalFusion
 from vsr_deploy.models.base import Recipe, StageFunction, compact_recipe
 from vsr_deploy.models.layers.blocks import channels_last

@@ -6,7 +6,7 @@ from msgspec import Struct
 from torch import Tensor, nn
 
 from vsr_deploy.bundle import FRAME, Input, Stage, window
-from vsr_deploy.models.architectures.compact.motion_clues import window_clue_planes, window_clues
+from vsr_deploy.models.architectures.compact.motion_features import window_feature_planes, window_features
 from vsr_deploy.models.architectures.stan import ALIGN_INPUTS, EXTRACTED, RECONSTRUCT_STAGE, TAPS, Config, Stan
 from vsr_deploy.models.base import Recipe, StageFunction, State, compact_recipe
 from vsr_deploy.models.layers.blocks import channels_last, damped
@@ -47,7 +47,7 @@ class CompactStan(Stan):
             _start_as_identity(self.filters.exit)  # the flow has aligned the state already
 
     def _window_planes(self) -> int:
-        return window_clue_planes(self.config.radius)
+        return window_feature_planes(self.config.radius)
 
     def _add_upsampling(self) -> None:
         self.enlarge = Bicubic(self.scale)
@@ -55,7 +55,7 @@ class CompactStan(Stan):
 
     def extract(self, *frames_and_flows: Tensor) -> tuple[Tensor, Tensor]:
         *frames, flows = frames_and_flows
-        features = self.head(channels_last(*window_clues(frames, flows)))
+        features = self.head(channels_last(*window_features(frames, flows)))
         centre = self.centre(2 * frames[self.config.radius] - 1)
         # Through the filters alone, a network this small learns almost nothing from the neighbours.
         return features, features + centre

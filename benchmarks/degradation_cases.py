@@ -1,4 +1,4 @@
-"""Clips whose wear is known, made from sharp stills and videos. `wear_choice.py` fits and checks its rules on them."""
+"""Clips with a known degradation, made from sharp stills and videos, for `degradation_choice.py`."""
 
 from collections.abc import Iterable, Iterator
 from itertools import islice
@@ -11,7 +11,7 @@ import numpy as np
 from vsr_deploy.quality.degradations import resize, to_8_bits
 from vsr_deploy.training.analogue import blurred
 from vsr_deploy.training.drawing import FlatArt, Lines, Screen
-from vsr_deploy.video.analysis.wear import NO_WEAR, RUN_FRAMES
+from vsr_deploy.video.analysis.degradation import NO_DEGRADATION, RUN_FRAMES
 from vsr_deploy.video.compression import compress
 from vsr_deploy.video.input.footage import find_footage
 
@@ -25,7 +25,7 @@ DRAWINGS = 12  # of each kind
 class Case(NamedTuple):
     source: str
     recipe: str
-    wear: str  # a key of RULES, or NO_WEAR
+    degradation: str  # a key of RULES, or NO_DEGRADATION
     luma: np.ndarray  # [frames, height, width]
 
 
@@ -33,7 +33,7 @@ def cases(data: Path, rng: np.random.Generator) -> Iterator[Case]:
     for number, (source, large) in enumerate(_large_clips(data, rng)):
         sharp = _halved(large)
         yield from _clean(source, "plain", sharp, rng)
-        yield from _worn(source, sharp, rng)
+        yield from _degraded(source, sharp, rng)
         if number % 3 == 0:
             dark = to_8_bits(sharp * np.float32(rng.uniform(0.1, 0.4)))
             yield from _clean(source, "dark", dark, rng)
@@ -53,11 +53,11 @@ def luma_codes(clip: Iterable[np.ndarray]) -> np.ndarray:
 
 def _clean(source: str, content: str, clip: np.ndarray, rng: np.random.Generator) -> Iterator[Case]:
     crf = int(rng.choice([18, 23, 23]))
-    yield Case(source, f"{content}, lossless", NO_WEAR, luma_codes(clip))
-    yield Case(source, f"{content}, CRF {crf}", NO_WEAR, luma_codes(compress(clip, "h264", crf)))
+    yield Case(source, f"{content}, lossless", NO_DEGRADATION, luma_codes(clip))
+    yield Case(source, f"{content}, CRF {crf}", NO_DEGRADATION, luma_codes(compress(clip, "h264", crf)))
 
 
-def _worn(source: str, sharp: np.ndarray, rng: np.random.Generator) -> Iterator[Case]:
+def _degraded(source: str, sharp: np.ndarray, rng: np.random.Generator) -> Iterator[Case]:
     """None of these is one of `evaluate`'s three recipes, on which the choice is checked."""
     yield Case(source, "compressed twice", "blocky", _compressed_twice(sharp, rng))
     yield Case(source, "MPEG-2", "blocky", _grain_under_mpeg2(sharp, rng))

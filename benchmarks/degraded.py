@@ -1,9 +1,9 @@
-"""Picture quality on worn video, beside Lanczos and Real-ESRGAN's general-x4v3.
+"""Picture quality on degraded video, beside Lanczos and Real-ESRGAN's general-x4v3.
 
-    python benchmarks/worn.py CLIP... --peer realesr-general-x4v3.onnx --lpips alexnet.ckpt [--scale 2]
+    python benchmarks/degraded.py CLIP... --peer realesr-general-x4v3.onnx --lpips alexnet.ckpt [--scale 2]
 
-The middle of each clip is worn in three ways, as `evaluate --degradation` does it. Of its first 20 frames, 10 to 13 are
-scored. The table has the means over clips and ways. `lpips.py` says where its weights are from.
+The middle of each clip is degraded in three ways, as `evaluate --degradation` does it. Of its first 20 frames, 10 to 13
+are scored. The table has the means over clips and ways. `lpips.py` says where its weights are from.
 """
 
 import argparse
@@ -28,7 +28,7 @@ SCORED = slice(10, 14)  # late enough for a recurrent model to have settled
 CROP = (384, 512)  # height and width, at most
 CROP_MULTIPLE = 16  # so that the small clip has even sides at ×4
 
-Enlarge = Callable[[np.ndarray], np.ndarray]  # from a whole worn clip to its scored frames
+Enlarge = Callable[[np.ndarray], np.ndarray]  # from a whole degraded clip to its scored frames
 
 
 class Score(NamedTuple):
@@ -51,17 +51,17 @@ def _middle(side: int, most: int) -> slice:
     return slice(start, start + kept)
 
 
-def _lanczos_to_scale(frames: np.ndarray, worn: np.ndarray, scale: int) -> np.ndarray:
-    return resize(frames, scale * worn.shape[1], scale * worn.shape[2], "lanczos")
+def _lanczos_to_scale(frames: np.ndarray, degraded: np.ndarray, scale: int) -> np.ndarray:
+    return resize(frames, scale * degraded.shape[1], scale * degraded.shape[2], "lanczos")
 
 
 def lanczos(scale: int) -> Enlarge:
-    return lambda worn: _lanczos_to_scale(worn[SCORED], worn, scale)
+    return lambda degraded: _lanczos_to_scale(degraded[SCORED], degraded, scale)
 
 
 def ours(model: str, scale: int, strength: float) -> Enlarge:
-    def enlarge(worn: np.ndarray) -> np.ndarray:
-        results = vsr_deploy.upscale_frames(worn, model=model, scale=scale, strength=strength)
+    def enlarge(degraded: np.ndarray) -> np.ndarray:
+        results = vsr_deploy.upscale_frames(degraded, model=model, scale=scale, strength=strength)
         return np.stack(list(islice(results, SCORED.start, SCORED.stop)))
 
     return enlarge
@@ -70,9 +70,9 @@ def ours(model: str, scale: int, strength: float) -> Enlarge:
 def peer(onnx_file: Path, scale: int) -> Enlarge:
     """It sees one frame at a time, and has only ×4. Its tools halve that with Lanczos for ×2."""
 
-    def enlarge(worn: np.ndarray) -> np.ndarray:
-        at_x4 = np.stack(list(vsr_deploy.upscale_frames(worn[SCORED], model=onnx_file, precision="fp32")))
-        return at_x4 if scale == 4 else _lanczos_to_scale(at_x4, worn, scale)
+    def enlarge(degraded: np.ndarray) -> np.ndarray:
+        at_x4 = np.stack(list(vsr_deploy.upscale_frames(degraded[SCORED], model=onnx_file, precision="fp32")))
+        return at_x4 if scale == 4 else _lanczos_to_scale(at_x4, degraded, scale)
 
     return enlarge
 
@@ -107,9 +107,9 @@ def main() -> None:
     scores = defaultdict(list)
     for sharp in sharp_clips(arguments.clips):
         for way in WAYS:
-            worn = np.stack(list(degrade(sharp, way, scale)))
+            degraded = np.stack(list(degrade(sharp, way, scale)))
             for name, enlarge in rows.items():
-                scores[name].append(score(enlarge(worn), sharp[SCORED], lpips))
+                scores[name].append(score(enlarge(degraded), sharp[SCORED], lpips))
 
     print(f"| ×{scale} | PSNR | LPIPS | flicker |\n|---|---|---|---|")
     for name, each in scores.items():

@@ -1,4 +1,4 @@
-"""The wear recipes against the ffmpeg program."""
+"""The degradation recipes against the ffmpeg program."""
 
 import numpy as np
 import pytest
@@ -29,12 +29,12 @@ def frames_of(path):
 @pytest.fixture(scope="module")
 def truth(tmp_path_factory):
     """Long enough for a second key frame."""
-    path = tmp_path_factory.mktemp("wear") / "truth.mkv"
+    path = tmp_path_factory.mktemp("recipes") / "truth.mkv"
     ffmpeg("-i", ROOT / "samples/city.mp4", "-frames:v", 14, "-pix_fmt", "bgr0", "-c:v", "ffv1", path)
     return path
 
 
-def worn_by_ffmpeg(truth, recipe, scale, folder):
+def degraded_by_ffmpeg(truth, recipe, scale, folder):
     reduction = f"scale=iw/{scale}:ih/{scale}:flags=bicubic+accurate_rnd:out_color_matrix=bt601,format=yuv444p"
     source = ["-i", truth, "-vf", f"{reduction},{FILTERS[recipe]}"]
     for generation, encoder in enumerate(ENCODERS[recipe]):
@@ -53,7 +53,7 @@ def test_a_recipe_does_what_the_ffmpeg_program_does(truth, recipe, scale, tmp_pa
     sharp = frames_of(truth)
     clean = resize(sharp, sharp.shape[1] // scale, sharp.shape[2] // scale)
     ours = np.stack(list(degrade(sharp, recipe, scale)))
-    theirs = worn_by_ffmpeg(truth, recipe, scale, tmp_path)
+    theirs = degraded_by_ffmpeg(truth, recipe, scale, tmp_path)
     assert rms(ours, clean) == pytest.approx(rms(theirs, clean), rel=0.01)
     assert rms(ours, theirs) < 0.4 * rms(theirs, clean)  # another build of an encoder may round otherwise
 
@@ -61,23 +61,23 @@ def test_a_recipe_does_what_the_ffmpeg_program_does(truth, recipe, scale, tmp_pa
 @pytest.mark.parametrize("recipe", RECIPES)
 def test_odd_sides_are_kept_with_no_dark_edge(recipe):
     grey = np.full((3, 68, 76, 3), 160, np.uint8)
-    worn = np.stack(list(degrade(grey, recipe, 4)))
-    assert worn.shape == (3, 17, 19, 3)
-    assert worn[:, -1].mean() == pytest.approx(160, abs=4)
-    assert worn[:, :, -1].mean() == pytest.approx(160, abs=4)
+    degraded = np.stack(list(degrade(grey, recipe, 4)))
+    assert degraded.shape == (3, 17, 19, 3)
+    assert degraded[:, -1].mean() == pytest.approx(160, abs=4)
+    assert degraded[:, :, -1].mean() == pytest.approx(160, abs=4)
 
 
 def test_a_tiny_clip_is_refused():
-    with pytest.raises(InputError, match="too small to wear at ×4: it needs 64 a side"):
+    with pytest.raises(InputError, match="too small to degrade at ×4: it needs 64 a side"):
         list(degrade(np.zeros((2, 12, 200, 3), np.uint8), "web", 4))
 
 
 @pytest.mark.parametrize("recipe", RECIPES)
-def test_evaluate_scores_worn_input_below_clean(truth, recipe):
+def test_evaluate_scores_degraded_input_below_clean(truth, recipe):
     command = "evaluate", truth, "--model", "lanczos", "--metrics", "psnr"
-    worn = cli_json(*command, "--degradation", recipe)
-    assert worn["degradation"] == recipe
-    assert worn["psnr"] < cli_json(*command)["psnr"] - 0.2
+    degraded = cli_json(*command, "--degradation", recipe)
+    assert degraded["degradation"] == recipe
+    assert degraded["psnr"] < cli_json(*command)["psnr"] - 0.2
 
 
 @pytest.mark.parametrize("recipe", RECIPES)

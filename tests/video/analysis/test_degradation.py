@@ -1,15 +1,15 @@
-"""Telling worn video from clean, on clips that the rules were not fitted on."""
+"""Telling degraded video from clean, on clips that the rules were not fitted on."""
 
 import numpy as np
 import pytest
 
 from tests.support import ROOT, ffmpeg, need_data
 from vsr_deploy.quality.degradations import DEGRADATIONS, REDUCTIONS, degrade
-from vsr_deploy.video.analysis.condition import UNKNOWN_WEAR, assess
+from vsr_deploy.video.analysis.condition import UNKNOWN_DEGRADATION, assess
+from vsr_deploy.video.analysis.dct_statistics import measure
+from vsr_deploy.video.analysis.degradation import NO_DEGRADATION, RUN_FRAMES, degradation_score
 from vsr_deploy.video.analysis.probe import probe_file, probe_sequence
 from vsr_deploy.video.analysis.storage import grade_storage
-from vsr_deploy.video.analysis.wear import NO_WEAR, RUN_FRAMES, wear_score
-from vsr_deploy.video.analysis.wear_figures import measure
 from vsr_deploy.video.input.footage import find_footage
 
 CITY = ROOT / "samples/city.mp4"
@@ -24,8 +24,8 @@ TERMINAL = ",".join(
 )
 
 
-def find_wear(source):
-    return assess(source).wear
+def find_degradation(source):
+    return assess(source).degradation
 
 
 def made(folder, filters, encoder, source=("-i", CITY), frames=RUN_FRAMES):
@@ -35,13 +35,13 @@ def made(folder, filters, encoder, source=("-i", CITY), frames=RUN_FRAMES):
 
 
 @pytest.mark.parametrize(
-    ("filters", "encoder", "wear"),
+    ("filters", "encoder", "degradation"),
     [
-        pytest.param("null", LOSSLESS, NO_WEAR, id="clean"),
-        pytest.param("null", GOOD_H264, NO_WEAR, id="well compressed"),
-        pytest.param("lutyuv=y='16+(val-16)/5'", FINE_H264, NO_WEAR, id="dark"),
-        pytest.param(BLURRED_SURROUNDINGS, FINE_H264, NO_WEAR, id="shallow depth of field"),
-        pytest.param("pad=320:240:32:48", GOOD_H264, NO_WEAR, id="clean in black bars"),
+        pytest.param("null", LOSSLESS, NO_DEGRADATION, id="clean"),
+        pytest.param("null", GOOD_H264, NO_DEGRADATION, id="well compressed"),
+        pytest.param("lutyuv=y='16+(val-16)/5'", FINE_H264, NO_DEGRADATION, id="dark"),
+        pytest.param(BLURRED_SURROUNDINGS, FINE_H264, NO_DEGRADATION, id="shallow depth of field"),
+        pytest.param("pad=320:240:32:48", GOOD_H264, NO_DEGRADATION, id="clean in black bars"),
         pytest.param("gblur=0.5", OLD_MPEG2, "blocky", id="blocky"),
         pytest.param("gblur=0.5,pad=320:240:26:42", OLD_MPEG2, "blocky", id="blocky in black bars"),
         pytest.param("gblur=1,noise=alls=12:allf=t", GOOD_H264, "noisy", id="noisy"),
@@ -50,8 +50,8 @@ def made(folder, filters, encoder, source=("-i", CITY), frames=RUN_FRAMES):
         pytest.param("gblur=1:steps=4,unsharp=7:7:1.5", GOOD_H264, "soft", id="soft under halos"),
     ],
 )
-def test_camera_footage(filters, encoder, wear, tmp_path):
-    assert find_wear(made(tmp_path, filters, encoder)) == wear
+def test_camera_footage(filters, encoder, degradation, tmp_path):
+    assert find_degradation(made(tmp_path, filters, encoder)) == degradation
 
 
 @pytest.mark.parametrize(
@@ -64,36 +64,38 @@ def test_camera_footage(filters, encoder, wear, tmp_path):
     ],
 )
 @pytest.mark.parametrize("encoder", [LOSSLESS, "-pix_fmt yuv420p -crf 23"])
-def test_screens_and_flat_art_are_not_worn(picture, encoder, tmp_path):
-    assert find_wear(made(tmp_path, "null", encoder, source=("-f", "lavfi", "-i", picture))) == NO_WEAR
+def test_screens_and_flat_art_are_not_degraded(picture, encoder, tmp_path):
+    assert find_degradation(made(tmp_path, "null", encoder, source=("-f", "lavfi", "-i", picture))) == NO_DEGRADATION
 
 
 @pytest.mark.parametrize("layout", ["yuv420p10le", "bgr0", "gray"])
-@pytest.mark.parametrize(("filters", "wear"), [("null", NO_WEAR), ("gblur=1.8", "soft")])
-def test_the_pixel_format_makes_no_difference(layout, filters, wear, tmp_path):
-    assert find_wear(made(tmp_path, f"{filters},format={layout}", LOSSLESS)) == wear
+@pytest.mark.parametrize(("filters", "degradation"), [("null", NO_DEGRADATION), ("gblur=1.8", "soft")])
+def test_the_pixel_format_makes_no_difference(layout, filters, degradation, tmp_path):
+    assert find_degradation(made(tmp_path, f"{filters},format={layout}", LOSSLESS)) == degradation
 
 
 def test_combing_does_not_hide_softness(tmp_path):
     panning = "gblur=1.8,scale=512:288,crop=256:144:8*n:100,interlace=lowpass=0"
     source = made(tmp_path, panning, LOSSLESS)
     assert source.scan.kind == "interlaced"
-    assert find_wear(source) == "soft"
+    assert find_degradation(source) == "soft"
 
 
-@pytest.mark.parametrize(("blurred_frames", "wear"), [("lt(n,15)", NO_WEAR), ("gte(n,15)", "soft")])
-def test_most_of_the_video_decides_and_not_its_start(blurred_frames, wear, tmp_path):
-    assert find_wear(made(tmp_path, f"gblur=1.8:enable='{blurred_frames}'", LOSSLESS, frames=72)) == wear
+@pytest.mark.parametrize(("blurred_frames", "degradation"), [("lt(n,15)", NO_DEGRADATION), ("gte(n,15)", "soft")])
+def test_most_of_the_video_decides_and_not_its_start(blurred_frames, degradation, tmp_path):
+    assert find_degradation(made(tmp_path, f"gblur=1.8:enable='{blurred_frames}'", LOSSLESS, frames=72)) == degradation
 
 
 def test_a_black_start_with_no_later_keyframe_is_read_past(tmp_path):
-    assert find_wear(made(tmp_path, "gblur=1.8,tpad=start=14", f"{GOOD_H264} -sc_threshold 0", frames=36)) == "soft"
+    assert (
+        find_degradation(made(tmp_path, "gblur=1.8,tpad=start=14", f"{GOOD_H264} -sc_threshold 0", frames=36)) == "soft"
+    )
 
 
 @pytest.mark.parametrize("count", [1, 14])
 def test_a_folder_of_pictures(count, tmp_path):
     ffmpeg("-i", CITY, "-vf", "gblur=1.8", "-frames:v", count, tmp_path / "%02d.png")
-    assert find_wear(probe_sequence(tmp_path, sorted(tmp_path.glob("*.png")), None)) == "soft"
+    assert find_degradation(probe_sequence(tmp_path, sorted(tmp_path.glob("*.png")), None)) == "soft"
 
 
 SLIGHTLY_SOFT = (
@@ -102,21 +104,23 @@ SLIGHTLY_SOFT = (
 
 
 @pytest.mark.parametrize(
-    ("filters", "encoder", "wear", "finding"),
+    ("filters", "encoder", "degradation", "finding"),
     [
-        (SLIGHTLY_SOFT, LOSSLESS, NO_WEAR, "looks clean"),
-        (SLIGHTLY_SOFT, "-pix_fmt yuv420p -crf 10", NO_WEAR, "looks clean"),
-        (SLIGHTLY_SOFT, "-pix_fmt yuv420p -crf 23", UNKNOWN_WEAR, "not clear whether"),
-        ("null", "-pix_fmt yuv420p -crf 23", NO_WEAR, "looks clean"),
-        ("null", "-c:v mpeg2video -q:v 2", UNKNOWN_WEAR, "standard-definition mpeg2video"),
-        ("null", "-c:v wmv2 -q:v 2", UNKNOWN_WEAR, "standard-definition wmv2"),
-        ("crop=32:32", LOSSLESS, NO_WEAR, "too blank or small"),
-        ("lutyuv=y=100", "-pix_fmt yuv420p -crf 23", UNKNOWN_WEAR, "too blank or small"),
+        (SLIGHTLY_SOFT, LOSSLESS, NO_DEGRADATION, "looks clean"),
+        (SLIGHTLY_SOFT, "-pix_fmt yuv420p -crf 10", NO_DEGRADATION, "looks clean"),
+        (SLIGHTLY_SOFT, "-pix_fmt yuv420p -crf 23", UNKNOWN_DEGRADATION, "not clear whether"),
+        ("null", "-pix_fmt yuv420p -crf 23", NO_DEGRADATION, "looks clean"),
+        ("null", "-c:v mpeg2video -q:v 2", UNKNOWN_DEGRADATION, "standard-definition mpeg2video"),
+        ("null", "-c:v wmv2 -q:v 2", UNKNOWN_DEGRADATION, "standard-definition wmv2"),
+        ("crop=32:32", LOSSLESS, NO_DEGRADATION, "too blank or small"),
+        ("lutyuv=y=100", "-pix_fmt yuv420p -crf 23", UNKNOWN_DEGRADATION, "too blank or small"),
     ],
 )
-def test_a_video_is_clean_only_on_evidence_from_its_pictures_or_its_file(filters, encoder, wear, finding, tmp_path):
+def test_a_video_is_clean_only_on_evidence_from_its_pictures_or_its_file(
+    filters, encoder, degradation, finding, tmp_path
+):
     condition = assess(made(tmp_path, filters, encoder))
-    assert condition.wear == wear
+    assert condition.degradation == degradation
     assert finding in condition.finding
 
 
@@ -129,7 +133,10 @@ def test_the_bit_rate_is_the_videos_own_without_the_sound(tmp_path):
 
 
 def test_hdr_is_left_alone(tmp_path):
-    assert find_wear(made(tmp_path, "gblur=1.8,format=yuv420p10le", f"{LOSSLESS} -color_trc smpte2084")) == NO_WEAR
+    assert (
+        find_degradation(made(tmp_path, "gblur=1.8,format=yuv420p10le", f"{LOSSLESS} -color_trc smpte2084"))
+        == NO_DEGRADATION
+    )
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (8, 400), (40, 40)])
@@ -146,4 +153,4 @@ def test_every_reduction_of_vid4(name, scale):
     for degradation in DEGRADATIONS:
         run = np.stack(list(degrade(sharp, degradation, scale)))[:RUN_FRAMES]
         luma = (16 + run @ [65.481, 128.553, 24.966] / 255).round()
-        assert (wear_score([measure(luma)]) <= 0) == (degradation in REDUCTIONS), degradation
+        assert (degradation_score([measure(luma)]) <= 0) == (degradation in REDUCTIONS), degradation

@@ -2,7 +2,7 @@ import math
 
 import torch
 
-from vsr_deploy.models.architectures.compact.motion_clues import phase
+from vsr_deploy.models.architectures.compact.motion_features import phase
 
 
 def test_the_exported_phase_is_the_sine_and_cosine(monkeypatch):

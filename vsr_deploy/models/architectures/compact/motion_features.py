@@ -9,7 +9,7 @@ from torch import Tensor
 from vsr_deploy.models.layers.optical_flow import sample, sampling_grid
 from vsr_deploy.models.layers.temporal_window import split_flows
 
-CLUE_PLANES = 5  # the difference, and its products with the sine and the cosine of the motion's x and y
+MOTION_PLANES = 5  # the difference, and its products with the sine and the cosine of the motion's x and y
 DIFFERENCE_GAIN = 8  # aliasing is a few percent of white, and the tanh after this gain mutes wrong matches
 SINE_TERMS = 6  # as exact as FP32 within a quarter turn
 
@@ -41,7 +41,7 @@ def phase(flow: Tensor) -> tuple[Tensor, Tensor]:
     return angle.sin(), angle.cos()
 
 
-def motion_clues(frame: Tensor, other: Tensor, flow: Tensor) -> Tensor:
+def motion_features(frame: Tensor, other: Tensor, flow: Tensor) -> Tensor:
     """How an aligned neighbour differs from a one-plane frame, alone and times the phase of the motion.
 
     The difference is aliased detail, turned by the sub-pixel part of the motion. With these products a convolution can
@@ -53,16 +53,16 @@ def motion_clues(frame: Tensor, other: Tensor, flow: Tensor) -> Tensor:
     return torch.cat([difference, difference * sine, difference * cosine], 1)
 
 
-def window_clue_planes(radius: int) -> int:
-    return 1 + 2 * radius * CLUE_PLANES
+def window_feature_planes(radius: int) -> int:
+    return 1 + 2 * radius * MOTION_PLANES
 
 
-def window_clues(frames: Sequence[Tensor], flows: Tensor) -> list[Tensor]:
-    """The centre frame, and the clues of each other frame."""
+def window_features(frames: Sequence[Tensor], flows: Tensor) -> list[Tensor]:
+    """The centre frame, and the features of each other frame."""
     others = list(frames)
     centre = others.pop(len(others) // 2)
     each_flow = split_flows(flows, len(others))
-    clues = [2 * centre - 1]
+    features = [2 * centre - 1]
     for other, flow in zip(others, each_flow, strict=True):
-        clues.append(motion_clues(centre, other, flow))
-    return clues
+        features.append(motion_features(centre, other, flow))
+    return features

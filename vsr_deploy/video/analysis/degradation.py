@@ -9,14 +9,14 @@ from typing import NamedTuple
 import av
 import numpy as np
 
-from vsr_deploy.video.analysis.wear_figures import BLOCK, Figures, measure
+from vsr_deploy.video.analysis.dct_statistics import BLOCK, Figures, measure
 from vsr_deploy.video.colour.pixels import from_rgb, pixels_of, planar, planes_of
 from vsr_deploy.video.input.filters import filtered
 from vsr_deploy.video.source import Source
 
-NO_WEAR = "none"
+NO_DEGRADATION = "none"
 RUN_FRAMES = 12  # most old codecs put a keyframe in any run of this length
-CRISP_TEXTURE = 5.4  # a `fine_texture` that hardly any worn clip in the fit reaches
+CRISP_TEXTURE = 5.4  # a `fine_texture` that hardly any degraded clip in the fit reaches
 SHARP_EDGES = -3.5  # with FLAT_FILLS, a `sharpness` and a `floor` that they hardly ever have together
 FLAT_FILLS = -1.5
 VISIBLE_NOISE = 1.0  # a `fine_floor` of 1.6 levels RMS
@@ -24,7 +24,7 @@ VISIBLE_GRID = 0.08  # a `keyframe_grid` twice that of H.264 at CRF 23
 
 
 class Rule(NamedTuple):
-    """Its score is the log-odds of one kind of wear against clean video."""
+    """Its score is the log-odds of one kind of degradation against clean video."""
 
     bias: float
     weights: dict[str, float]  # by the names in Figures
@@ -41,7 +41,7 @@ def _is_plainly_clean(figures: Figures) -> bool:
     return is_drawn or figures.fine_texture > CRISP_TEXTURE
 
 
-# From `benchmarks/wear_choice.py fit`.
+# From `benchmarks/degradation_choice.py fit`.
 RULES = {
     "blocky": Rule(
         bias=-19.36,
@@ -63,7 +63,7 @@ RULES = {
 }
 
 
-def wear_score(measured: Sequence[Figures]) -> float:
+def degradation_score(measured: Sequence[Figures]) -> float:
     """The log-odds that most runs are degraded, in whatever way."""
     return median(map(_highest_score, measured))
 
@@ -72,7 +72,7 @@ def _highest_score(figures: Figures) -> float:
     return max(rule.score(figures) for rule in RULES.values())
 
 
-def name_of_wear(measured: Sequence[Figures]) -> str:
+def degradation_kind(measured: Sequence[Figures]) -> str:
     """Blur raises every rule's score, so the highest doesn't tell the kind."""
     if median(figures.keyframe_grid for figures in measured) > VISIBLE_GRID:
         return "blocky"

@@ -1,4 +1,4 @@
-"""Three fixed ways to make a sharp clip small and worn, as old video is. Models are measured on them, never trained."""
+"""Three fixed ways to downscale and degrade a sharp clip. Models are measured on them, and never trained on them."""
 
 from collections.abc import Iterable, Iterator
 from itertools import chain
@@ -17,7 +17,7 @@ LEAST_SIDE = 16  # pixels: a macroblock. FFmpeg's filters write past the end of 
 Filter = tuple[str, str]  # an FFmpeg filter's name and its arguments
 
 
-class WearRecipe(NamedTuple):
+class DegradationRecipe(NamedTuple):
     filters: list[Filter]  # on the reduced clip, in YUV 4:4:4
     encodings: list[Encoding]  # one after the other, in 4:2:0
 
@@ -34,19 +34,19 @@ def _fixed_quantiser(quantiser: int) -> dict[str, str]:
     return limits | lambda_limits | every_frame_alike
 
 
-WEAR_RECIPES = {
+DEGRADATION_RECIPES = {
     # A soft MPEG-4 file that was uploaded and compressed again.
-    "web": WearRecipe(
+    "web": DegradationRecipe(
         filters=[("gblur", "0.6")],
         encodings=[Encoding("mpeg4", _fixed_quantiser(6)), _x264(crf=26)],
     ),
     # Grain under MPEG-2.
-    "disc": WearRecipe(
+    "disc": DegradationRecipe(
         filters=[("gblur", "0.5"), ("noise", "alls=6:allf=t")],
         encodings=[Encoding("mpeg2", _fixed_quantiser(5) | {"bf": "2"})],
     ),
     # Soft across, with smeared colour, halos and noise.
-    "tape": WearRecipe(
+    "tape": DegradationRecipe(
         filters=[
             ("gblur", "1.1:sigmaV=0.5:planes=1"),
             ("gblur", "3:sigmaV=1:planes=6"),
@@ -58,8 +58,8 @@ WEAR_RECIPES = {
 }
 
 
-def wear(pictures: Iterable[np.ndarray], recipe: WearRecipe, scale: int) -> Iterator[np.ndarray]:
-    """Reduce and wear 8-bit RGB pictures [height, width, 3], whose sides are multiples of `scale`."""
+def apply_recipe(pictures: Iterable[np.ndarray], recipe: DegradationRecipe, scale: int) -> Iterator[np.ndarray]:
+    """Downscale and degrade 8-bit RGB pictures [height, width, 3], whose sides are multiples of `scale`."""
     pictures = iter(pictures)
     first = next(pictures, None)
     if first is None:
@@ -68,7 +68,7 @@ def wear(pictures: Iterable[np.ndarray], recipe: WearRecipe, scale: int) -> Iter
     width = first.shape[1] // scale
     if min(height, width) < LEAST_SIDE:
         size = f"{first.shape[1]}×{first.shape[0]}"
-        raise InputError(f"a clip of {size} is too small to wear at ×{scale}: it needs {LEAST_SIDE * scale} a side")
+        raise InputError(f"a clip of {size} is too small to degrade at ×{scale}: it needs {LEAST_SIDE * scale} a side")
     graph = _filter_graph(first, recipe, height, width)
     frames = _filtered(chain([first], pictures), graph)
     for encoding in recipe.encodings:
@@ -77,7 +77,7 @@ def wear(pictures: Iterable[np.ndarray], recipe: WearRecipe, scale: int) -> Iter
         yield picture[:height, :width]
 
 
-def _filter_graph(first: np.ndarray, recipe: WearRecipe, height: int, width: int) -> av.filter.Graph:
+def _filter_graph(first: np.ndarray, recipe: DegradationRecipe, height: int, width: int) -> av.filter.Graph:
     filters = [
         ("scale", f"{width}:{height}:flags=bicubic+accurate_rnd:out_color_matrix=bt601"),
         ("format", "yuv444p"),

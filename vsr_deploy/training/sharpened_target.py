@@ -1,6 +1,6 @@
 """The picture that a restoring model is asked for: firm edges, and less fine texture than the truth has.
 
-A small network can't recover that texture from worn video, and hedges with blur if it is asked to.
+A small network can't recover that texture from degraded video, and hedges with blur if it is asked to.
 """
 
 from typing import NamedTuple
@@ -45,7 +45,7 @@ def _crisp_luma(luma: np.ndarray, scale: int) -> np.ndarray:
     return sharp + crispness.line_boost * (_line_depth(-flat, scale) - _line_depth(flat, scale))
 
 
-def crisp_truth(clip: np.ndarray, scale: int, share: float) -> np.ndarray:
+def sharpened_target(clip: np.ndarray, scale: int, share: float) -> np.ndarray:
     """An 8-bit RGB clip, `share` of the way from itself to its crisp form."""
     if share == 0:
         return clip
@@ -58,7 +58,7 @@ def crisp_truth(clip: np.ndarray, scale: int, share: float) -> np.ndarray:
     return np.stack(frames)
 
 
-def inked_truth(clip: np.ndarray, scale: int) -> np.ndarray:
+def inked_target(clip: np.ndarray, scale: int) -> np.ndarray:
     """An 8-bit RGB clip whose thin dark lines are darker still. All else stays, so backgrounds keep their texture."""
     frames = []
     for frame in clip:

@@ -36,7 +36,7 @@ MOTION_JPEG_SHARE = 0.08  # of clips whose every frame was a JPEG, as early came
 LOSSLESS_CAPTURE_SHARE = 0.35  # of tapes
 
 
-class Worn(NamedTuple):
+class Degraded(NamedTuple):
     clip: np.ndarray
     severity: float  # 0 for a clean reduction, and 1 from the blur at which fine texture is lost for good
 
@@ -102,7 +102,7 @@ def _delivered(clip: np.ndarray, height: int, width: int, is_coarse: bool, rng: 
     return clip
 
 
-def wear(clip: np.ndarray, scale: int, rng: np.random.Generator, shares: Shares = LIVE_ACTION) -> Worn:
+def degrade_randomly(clip: np.ndarray, scale: int, rng: np.random.Generator, shares: Shares = LIVE_ACTION) -> Degraded:
     """Reduce an 8-bit RGB clip, and degrade it."""
     height, width = clip.shape[1] // scale, clip.shape[2] // scale
     kind = rng.random()
@@ -110,9 +110,9 @@ def wear(clip: np.ndarray, scale: int, rng: np.random.Generator, shares: Shares 
         small = _reduced(clip, height, width, rng)
         if rng.random() < 0.75:
             small = _compressed(small, "h264", (1, 16), rng)
-        return Worn(small, severity=0)
+        return Degraded(small, severity=0)
     if kind < shares.clean + shares.sharp:
-        return Worn(_compressed(_reduced(clip, height, width, rng), "h264", (17, 27), rng), LEAST_SEVERITY)
+        return Degraded(_compressed(_reduced(clip, height, width, rng), "h264", (17, 27), rng), LEAST_SEVERITY)
 
     first_size = rng.uniform(0.55, 1.3) if rng.random() < RESIZED_SHARE else 1
     is_coarse = rng.random() < shares.coarse
@@ -126,4 +126,4 @@ def wear(clip: np.ndarray, scale: int, rng: np.random.Generator, shares: Shares 
         small = resize(small, height, width)
     else:
         small = _delivered(small, height, width, is_coarse, rng)
-    return Worn(small, severity=min(LEAST_SEVERITY + blur / first_size, 1))
+    return Degraded(small, severity=min(LEAST_SEVERITY + blur / first_size, 1))

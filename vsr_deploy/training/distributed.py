@@ -16,7 +16,7 @@ from vsr_deploy.errors import UsageError, VsrError, one_line
 
 
 @dataclass(frozen=True)
-class Peers:
+class ProcessGroup:
     device: torch.device
     rank: int = 0
     count: int = 1
@@ -57,7 +57,7 @@ def _exchanging() -> Iterator[None]:
 
 
 @contextmanager
-def join_peers() -> Iterator[Peers]:
+def join_process_group() -> Iterator[ProcessGroup]:
     count = int(os.environ.get("WORLD_SIZE", 1))
     local_rank = int(os.environ.get("LOCAL_RANK", 0)) if count > 1 else 0
     gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0
@@ -65,13 +65,13 @@ def join_peers() -> Iterator[Peers]:
         raise UsageError(f"this machine has {gpus} GPUs: give torchrun --nproc-per-node {gpus}")
     device = torch.device("cuda", local_rank) if gpus else torch.device("cpu")
     if count == 1:
-        yield Peers(device)
+        yield ProcessGroup(device)
         return
     if gpus:
         torch.cuda.set_device(device)
     with _exchanging():
         distributed.init_process_group("cpu:gloo,cuda:nccl" if gpus and distributed.is_nccl_available() else "gloo")
     try:
-        yield Peers(device, distributed.get_rank(), count, local_rank == 0)
+        yield ProcessGroup(device, distributed.get_rank(), count, local_rank == 0)
     finally:
         distributed.destroy_process_group()
