@@ -54,6 +54,29 @@ def test_the_examples_in_a_help_parse(name):
         main.commands[name].make_context(name, shlex.split(example, comments=True))
 
 
+def test_no_example_names_a_file_after_another_command():
+    for name in main.commands:
+        stems = re.findall(r"([\w-]+)\.(?:mkv|mp4)\b", cli(name, "--help").stdout)
+        assert not set(stems) & set(main.commands)
+
+
+@pytest.mark.parametrize(
+    ("words", "work"),
+    [
+        ("compare in.mp4 out.mp4", "vsr_deploy.quality.comparison.compare"),
+        ("evaluate clips --model bicubic", "vsr_deploy.quality.evaluation.evaluate"),
+        ("benchmark", "vsr_deploy.benchmarking.runner.run_benchmark"),
+    ],
+)
+def test_ctrl_c_exits_with_130(monkeypatch, words, work):
+    def interrupt(*arguments, **options):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(work, interrupt)
+    result = cli(*words.split())
+    assert (result.exit_code, result.stderr) == (130, "Stopped.\n")
+
+
 def test_version():
     assert cli("--version").stdout.split()[-1] == version("vsr-deploy")
 

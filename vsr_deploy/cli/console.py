@@ -19,6 +19,7 @@ from vsr_deploy.errors import UsageError, VsrError
 PLAIN_PROGRESS_SECONDS = 10  # between lines, where there is no terminal for a bar
 _EXIT_FAILED = 1
 _EXIT_WRONG_USAGE = 2
+EXIT_INTERRUPTED = 130  # as a shell reports SIGINT
 ShowProgress = Callable[[float | None, str], None]  # the share done, if known, and a few words
 
 
@@ -114,6 +115,9 @@ def with_console(command: Callable[..., None]) -> Callable[..., None]:
             console.result({"error": message})
             click.echo(f"Error: {message}", err=True)
             sys.exit(_EXIT_WRONG_USAGE if isinstance(error, UsageError) else _EXIT_FAILED)
+        except KeyboardInterrupt:
+            click.echo("Stopped.", err=True)
+            sys.exit(EXIT_INTERRUPTED)
 
     return run
 

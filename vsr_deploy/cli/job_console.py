@@ -10,13 +10,12 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from vsr_deploy.cli.console import Console, ShowProgress
+from vsr_deploy.cli.console import EXIT_INTERRUPTED, Console, ShowProgress
 
 if TYPE_CHECKING:
     from vsr_deploy import Message, Progress
 
 Value = TypeVar("Value")
-EXIT_INTERRUPTED = 130  # as a shell reports SIGINT
 _POLL_SECONDS = 0.1  # on Windows, only a wait with a timeout hears Ctrl-C
 _STOP_SECONDS = 0.4  # that a job gets to tidy up after Ctrl-C
 

@@ -11,7 +11,6 @@ import click
 
 from vsr_deploy.cli import values
 from vsr_deploy.cli.console import Console, table, with_console
-from vsr_deploy.cli.job_console import EXIT_INTERRUPTED
 from vsr_deploy.cli.options import COMPLETE_MODEL, PATH
 from vsr_deploy.cli.pages import check_page_name, write_page
 from vsr_deploy.cli.upscale import upscale
@@ -86,11 +85,8 @@ def preview(
     flags = tuple(click.get_current_context().meta.get(_TYPED_FLAGS, ()))
     models = tuple(map(canonical_name_or_bundle, model))
     order = builder.Order(source, api.checked_options(options, api.UpscaleOptions), flags, models, at, centre)
-    try:
-        with console.progress("Previewing") as show:
-            result = builder.make_preview(order, show)
-    except KeyboardInterrupt:
-        sys.exit(EXIT_INTERRUPTED)
+    with console.progress("Previewing") as show:
+        result = builder.make_preview(order, show)
     write_page(output, page.render(result))
     _print(console, result, output)
     if no_open or console.as_json or not _open_in_browser(output):

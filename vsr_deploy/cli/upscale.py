@@ -97,7 +97,7 @@ def upscale(console: Console, source: str, output: str, request: "ModelRequest",
     Examples:
       vsr-deploy upscale in.mp4 out.mp4
       vsr-deploy upscale old/ new/ --preset tv
-      vsr-deploy upscale tape.avi preview.mkv --start 5:00 --duration 10
+      vsr-deploy upscale tape.avi excerpt.mkv --start 5:00 --duration 10
     """
     from vsr_deploy import api
     from vsr_deploy.jobs.batch import is_folder_run

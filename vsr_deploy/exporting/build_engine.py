@@ -44,10 +44,10 @@ def _choose_backend(name: str | None, device: str | None, compute_capability: st
         return backend_for(name, device)
     try:
         return create_backend("tensorrt")
-    except VsrError:
+    except VsrError as error:
         backend = create_backend(DEFAULT_BACKEND)
-        why = "finds no GPU" if BACKENDS["tensorrt"].installed else "is not installed"
-        backend.notes.append(f"Building for the CPU, as TensorRT {why} (`vsr-deploy doctor` says more)")
+        cause = str(error) if BACKENDS["tensorrt"].installed else "TensorRT is not installed"
+        backend.notes.append(f"Building for the CPU, since {cause} (`vsr-deploy doctor` says more)")
         return backend
 
 

@@ -50,6 +50,15 @@ def test_a_card_that_tensorrt_rtx_does_not_serve_is_told_what_to_install(driver,
     assert not create_backend("tensorrt", compute_capability="8.9").can_run
 
 
+@pytest.mark.parametrize("card", [("H100", 9, 0), ("GTX 1060", 6, 1)])
+def test_a_build_that_falls_back_to_the_cpu_names_the_unsupported_card(driver, card):
+    driver.gpus = (card,)
+    result = cli("build-engine", "fast", "--no-verify")
+    assert result.exit_code == 0
+    assert "Building for the CPU" in result.stderr
+    assert f"{card[0]} has compute capability" in result.stderr
+
+
 @pytest.mark.parametrize(
     ("card", "chosen"), [(("H100", 9, 0), "onnxruntime"), (("V100", 7, 0), "onnxruntime"), (("L4", 8, 9), "tensorrt")]
 )

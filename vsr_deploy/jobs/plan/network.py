@@ -10,7 +10,9 @@ from vsr_deploy.runtime.loader import Loaded
 from vsr_deploy.video.output.formats import Encoding
 from vsr_deploy.video.source import Source
 
-WARM_UP = 10  # frames, after which recurrent state shows no trace of its start
+# Frames that a segment runs before its own, to build up recurrent state. The state then is close to that of an unbroken
+# run, but not equal: on the sample clip the pictures agree to about 47 dB for `fast` ×2, and 60 dB for `restore` ×2.
+WARM_UP = 10
 _MODEL_FOR_ANIMATION = "cartoon"
 
 
