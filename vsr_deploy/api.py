@@ -99,7 +99,7 @@ def _as_typed_on_the_command_line(name: str, value: Any) -> Any:
         try:
             return read(value.strip().lower())
         except (ValueError, ArithmeticError):
-            raise UsageError(f"{name}: {value!r} is not like {example}") from None
+            raise UsageError(f"{name}: {value!r} is not valid: give a value like {example}") from None
     return value
 
 

@@ -104,7 +104,7 @@ def test_doctor_notices_both_packages(monkeypatch, tmp_path):
     def notes():
         return " ".join(note for backend in cli_json("doctor")["backends"] for note in backend["notes"])
 
-    assert "over each other" not in notes()
+    assert "overwrite each other" not in notes()
     for name in "onnxruntime", "onnxruntime_gpu":
         (tmp_path / f"site/{name}-1.0.dist-info").mkdir(parents=True)
     monkeypatch.syspath_prepend(tmp_path / "site")

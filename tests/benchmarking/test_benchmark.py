@@ -55,7 +55,7 @@ def test_every_combination_is_a_row_and_one_that_cannot_run_is_a_warning(in_this
     assert done.exit_code == 0
     rows = [line.split()[:5] for line in done.stdout.splitlines()[-2:]]
     assert rows == [["toy", "×2", size, "openvino", "fp16"] for size in ("16x16", "32x16")]
-    assert done.stdout.count("stage net") == done.stdout.count("of a plain stack's") == 2
+    assert done.stdout.count("stage net") == done.stdout.count("that a plain stack of convolutions reaches") == 2
     assert done.stderr.count("Warning: left out toy torch fp16") == 2
 
 

@@ -17,7 +17,7 @@ def clip(monkeypatch):
     [
         ("export --model PGMH --preset none", "preset of pgmh"),
         ("train --model PGMH --preset none --data clip.mkv --output run", "preset of pgmh"),
-        ("models get FAST", "fast is not fetched"),
+        ("models get FAST", "fast is not a model to download"),
         ("models get RealESRGAN --from missing.pth", "missing.pth"),
         ("upscale clip.mkv out.mkv --model RealESRGAN", "models get realesrgan"),
         ("evaluate clip.mkv --model RealESRGAN", "models get realesrgan"),

@@ -56,7 +56,7 @@ def test_an_overflow_is_named_with_no_gpu_and_the_way_out_works():
     result = cli("verify", ENGINE, "--layers")
     assert result.exit_code == 1
     assert "Emulating its rounding on the CPU" in result.stderr
-    assert "first leaves FP32 in stage 'net', at larger (Mul): NaN or infinity" in result.stdout
+    assert "first diverges from FP32 in stage 'net', at larger (Mul): NaN or infinity" in result.stdout
 
     edit("manifest.json", lambda manifest: manifest["stages"][0].update(full_precision=True))
     build(ENGINE, *for_a_gpu)
@@ -111,6 +111,6 @@ def test_sound_engines_of_the_shipped_models_raise_no_false_alarm(folder, precis
     result = cli("verify", ENGINE, "--layers")
     print(result.stdout)
     if (folder.name, precision) == ("pgmh-x4", "int8"):  # its heads subtract features that are nearly equal
-        assert "first leaves FP32 in stage 'fuse'" in result.stdout
+        assert "first diverges from FP32 in stage 'fuse'" in result.stdout
     else:
         assert "No stage or layer falls below" in result.stdout

@@ -121,7 +121,7 @@ def test_an_engine_with_the_sampling_fault_opens_and_is_rebuilt(driver):
     assert "rebuilding" not in run()  # the parser of TensorRT-RTX 1.7 is sound
     edit_record(runtime_version="10.13.3.9")
     said = run(trust_engine=True)
-    assert "can spoil its warps (`vsr-deploy build-engine` on it" in said
+    assert "can warp frames wrongly (run `vsr-deploy build-engine` on it" in said
     assert len(driver.calls("compile")) == 2
 
     cli_json("build-engine", ENGINE, "--output", ENGINE)
@@ -195,7 +195,7 @@ def test_an_engine_that_differs_from_its_onnx_is_not_used():
         run()
     loaded = load(ModelRequest())
     assert loaded.picked_engine is None
-    assert f"Passing over {ENGINE}" in loaded.announcement()
+    assert f"Using the CPU instead of {ENGINE}" in loaded.announcement()
 
 
 def test_verify_with_no_engine():

@@ -74,7 +74,7 @@ def test_other_checkpoints_are_refused_with_the_reason(spandrel):
     with_alpha = checkpoint("Compact", {"num_in_ch": 4, "num_out_ch": 4, "num_feat": 8, "num_conv": 2}, "plain.pth")
     assert "4 planes" in refusal("export", "--weights", with_alpha)
     for stored, reason in (
-        ({"weight": torch.zeros(3)}, "no architecture"),
+        ({"weight": torch.zeros(3)}, "has an architecture that spandrel"),
         ([1, 2], "plain.pth"),
         (3, "not a checkpoint"),
     ):

@@ -58,7 +58,7 @@ def test_an_image_model_is_known_by_its_weights_and_not_by_its_options():
 def test_a_failed_export_moves_nothing():
     vsr_deploy.export("fast", output="mine")
     before = contents(Path("mine"))
-    Path("broken.onnx").write_text("no graph")
+    Path("broken.onnx").write_text("not a graph")
     refusal("export", "--model", "broken.onnx", "--output", "mine")
     assert contents(Path("mine")) == before
     assert not Path("mine-old").exists()

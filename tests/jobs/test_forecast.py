@@ -120,7 +120,7 @@ def test_a_letterboxed_dvd_does_too_without_its_bars(crop, scale):
         ("720x480", "general", {}, ["--size x1080, which runs the ×2 model", "--model fast"]),
         ("720x480", "fast", {"size": (None, 2160)}, ["--size x1080, which runs the ×2 model"]),
         ("320x240", "general", {}, ["--scale 2, which runs the ×2 model", "--model fast"]),  # 1080 lines are ×4.5
-        ("720x480", "restore", {"size": (None, 1080)}, ["--model fast, which leaves the wear in"]),
+        ("720x480", "restore", {"size": (None, 1080)}, ["--model fast, which doesn't remove noise or blur"]),
         ("320x240", "stan", {}, ["--model fast"]),  # it ships at ×4 alone
         ("720x480", "fast", {"scale": 2}, []),
         ("64x48", "fast", {"scale": 2, "deinterlace": "on"}, ["--deinterlace-rate frame, which makes half the frames"]),
@@ -147,7 +147,7 @@ def test_the_command_and_the_api_both_tell(monkeypatch):
     source = from_array("in.mkv", pan(0, 8))
     printed = cli("upscale", source, "out.mp4", "--model", toy_model()).stderr
     assert printed.count("This will take about") == 1
-    assert "Quicker: --model fast." in printed
+    assert "To make it faster, use --model fast." in printed
 
     messages = []
     result = vsr_deploy.upscale(source, "again.mp4", model=toy_model(), on_message=messages.append)

@@ -104,7 +104,7 @@ def test_the_command_and_the_api_take_what_people_type():
     typed = {"model": toy_model(), "precision": "FP32", "crop": "32:24:0:0"}
     assert vsr_deploy.upscale(source, "3.mp4", scale="x3", **typed).width == 96
     assert vsr_deploy.upscale(source, "4.mp4", size="144p", aspect="1:1", pad=True, **typed).width == 256
-    with pytest.raises(vsr_deploy.errors.UsageError, match="'big' is not like 1920x1080"):
+    with pytest.raises(vsr_deploy.errors.UsageError, match="'big' is not valid: give a value like 1920x1080"):
         vsr_deploy.upscale(source, "5.mp4", size="big")
 
 
@@ -126,7 +126,7 @@ def test_what_can_t_be_framed_is_refused(arguments, words):
 @pytest.mark.parametrize("arguments", ["--crop 10:10", "--aspect 4:0", "--size 0p", "--scale twice"])
 def test_what_can_t_be_read_gets_an_example(arguments):
     result = cli("upscale", "in.mkv", "out.mp4", *arguments.split())
-    assert result.exit_code == 2 and "is not like" in result.stderr
+    assert result.exit_code == 2 and "is not valid: give a value like" in result.stderr
 
 
 @pytest.mark.parametrize(

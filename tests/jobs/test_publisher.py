@@ -25,7 +25,7 @@ def test_a_disk_that_fills_during_the_join_leaves_the_old_output(source):
     )
     assert done.returncode == 1
     assert done.stderr.count("\n") == 1
-    assert "make room" in done.stderr
+    assert "free some space" in done.stderr
     assert Path("out.mp4").read_bytes() == b"old"
     assert upscale_video(source, "out.mp4", options(overwrite=True)).resumed_segments == 10
 

@@ -204,7 +204,12 @@ def test_files_that_do_not_belong_together_are_warned_of():
     from_array("short.mkv", pan(0, 2))
     from_array("other.mkv", pan(1, 30, 24, 32))
     warnings = cli_json("compare", "short.mkv", "other.mkv", "--reference", "short.mkv")["warnings"]
-    for words in "name the input first", "input ends at 0:00.08", "--start", "reference is not of the output's size":
+    for words in (
+        "name the input first",
+        "input ends at 0:00.08",
+        "--start",
+        "reference's size differs from the output's",
+    ):
         assert any(words in warning for warning in warnings)
     assert "name the input first" in Path("report.html").read_text()
 

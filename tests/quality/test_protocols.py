@@ -99,7 +99,7 @@ def test_a_blank_clip_is_pointed_out_and_a_long_table_is_cut(vimeo, monkeypatch)
     monkeypatch.setattr(import_module("vsr_deploy.cli.evaluate"), "MOST_LISTED_CLIPS", 1)
     done = cli("evaluate", vimeo, *BICUBIC)
     assert "Vimeo-90K-T" in done.stderr
-    assert "1 of the clips came back exactly" in done.stderr
+    assert "1 of the clips are reproduced exactly" in done.stderr
     assert VIMEO_TEST[0] not in done.stdout
     assert "each of the 2 clips" in done.stdout
 

@@ -26,7 +26,7 @@ def _onnxruntime_clash() -> str | None:
     if len(found) < 2:
         return None
     return (
-        f"{' and '.join(found)} are installed over each other: run pip uninstall {' '.join(found)}, "
+        f"{' and '.join(found)} are installed together, and overwrite each other: run pip uninstall {' '.join(found)}, "
         f"then {install_command('cuda')}"
     )
 

@@ -250,7 +250,9 @@ class TensorRtBackend(Backend):
         if record is None or record.max_size is None:
             raise ModelError("is not compiled for TensorRT")
         if _has_sampling_fault(program):
-            raise ModelError("was built in a way that can spoil its warps (`vsr-deploy build-engine` on it mends that)")
+            raise ModelError(
+                "was built in a way that can warp frames wrongly (run `vsr-deploy build-engine` on it to fix that)"
+            )
         if record.runtime_version != self.version:
             raise ModelError(f"was built with TensorRT {record.runtime_version!r}, and this is {self.version!r}")
         if record.target != self.target:

@@ -44,7 +44,7 @@ class TorchSession(Session[Tensor]):
         self.device = device
         self.functions = load_weights(bundle.file(WEIGHTS_FILE)).model.to(device).stages()
         if self.functions.keys() != set(bundle.manifest.stages):
-            raise ModelError(f"{bundle.folder} is not wired as its PyTorch model is: choose another --backend")
+            raise ModelError(f"{bundle.folder} has other stages than its PyTorch model: choose another --backend")
 
     def upload(self, array: np.ndarray) -> Tensor:
         return torch.from_numpy(array).to(self.device)

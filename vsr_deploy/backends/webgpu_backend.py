@@ -85,7 +85,7 @@ class WebGpuBackend(Backend):
         except Exception as error:  # its error classes have no base of their own
             return one_line(error)
         if operators_on_cpu(session) or square != 9:
-            return "it can't multiply two numbers"
+            return "it fails a simple test multiplication"
         return None
 
     def load(self, model: onnx.ModelProto) -> ort.InferenceSession:

@@ -55,7 +55,7 @@ def measure_apart(case: Case) -> Measurement:
             return pool.submit(measure, case).result()
         except BrokenExecutor:
             raise BackendError(
-                "the measuring process died, probably for want of memory: give a smaller --size"
+                "the measuring process died, probably because memory ran out: give a smaller --size"
             ) from None
 
 

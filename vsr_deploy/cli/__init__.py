@@ -37,7 +37,7 @@ class _Program(click.Group):
 )
 @click.version_option(package_name="vsr-deploy")
 def main() -> None:
-    """Upscale video with multi-frame networks, and take those networks from PyTorch to an engine.
+    """Upscale and restore video with multi-frame super-resolution models, and train and deploy those models.
 
     \b
     Examples:

@@ -7,7 +7,15 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from vsr_deploy.cli.console import Console, table, with_console
-from vsr_deploy.cli.options import BACKEND_HELP, COMPLETE_BACKEND, COMPLETE_DEVICE, COMPLETE_MODEL, COMPLETE_PRECISION
+from vsr_deploy.cli.options import (
+    BACKEND_HELP,
+    COMPLETE_BACKEND,
+    COMPLETE_DEVICE,
+    COMPLETE_MODEL,
+    COMPLETE_PRECISION,
+    PRECISION_HELP,
+    trust_engine_option,
+)
 from vsr_deploy.errors import UsageError
 from vsr_deploy.runtime.model_names import canonical_name_or_bundle
 
@@ -35,7 +43,7 @@ def _input_size(text: str) -> tuple[int, int]:
     multiple=True,
     metavar="NAME|PATH",
     shell_complete=COMPLETE_MODEL,
-    help="A shipped name, a bundle, an engine or an ONNX file. Default: as for upscale.",
+    help="A model's name, the folder of a bundle or an engine, or an ONNX file. Default: as for upscale.",
 )
 @click.option("--size", "sizes", multiple=True, metavar="WxH", help="The input's size. Default: 320x180.")
 @click.option(
@@ -47,18 +55,18 @@ def _input_size(text: str) -> tuple[int, int]:
     multiple=True,
     metavar="fp32|bf16|fp16|int16|int8",
     shell_complete=COMPLETE_PRECISION,
-    help="Default: the engine's, else the fastest.",
+    help=PRECISION_HELP,
 )
 @click.option("--device", shell_complete=COMPLETE_DEVICE, help="cpu, cuda, cuda:N or webgpu.")
-@click.option("--scale", type=click.IntRange(1, 16), help="Which of a shipped model's scales. Default: as for upscale.")
+@click.option("--scale", type=click.IntRange(1, 16), help="The scale of a shipped model. Default: as for upscale.")
 @click.option("--codec", metavar="NAME", default="h264", show_default=True, help="The encoder to time.")
-@click.option("--encoder-preset", metavar="NAME", help="Its speed. Default: as for upscale.")
-@click.option("--frames", type=_COUNT, metavar="N", default=24, show_default=True, help="The frames in a round.")
-@click.option("--rounds", type=_COUNT, metavar="N", default=3, show_default=True, help="They follow a warm-up.")
-@click.option("--trust-engine", is_flag=True, help="Load compiled stages that you didn't build yourself.")
+@click.option("--encoder-preset", metavar="NAME", help="The encoder's speed preset. Default: as for upscale.")
+@click.option("--frames", type=_COUNT, metavar="N", default=24, show_default=True, help="Frames in each timed round.")
+@click.option("--rounds", type=_COUNT, metavar="N", default=3, show_default=True, help="Timed rounds, after a warm-up.")
+@trust_engine_option
 @with_console
 def benchmark(console: Console, sizes: tuple[str, ...], frames: int, rounds: int, **chosen: Any) -> None:
-    """Measure frames a second, latency and memory on this machine, and where the time goes.
+    """Measure frames per second, latency, memory and the time of each step on this machine.
 
     --model, --size, --backend and --precision may each be repeated. Every combination is measured.
 
@@ -116,12 +124,13 @@ def _breakdown(result: "Measurement") -> str:
     rows = [(name, _figure(ms), f"{ms / total:.0%}", *_arithmetic_cells(gflop, ms)) for name, ms, gflop in steps]
     rate = f"The convolutions run at {_figure(result.gflops)} GFLOP/s over all stages"
     if result.peak_gflops:
-        rate += f": {result.gflops / result.peak_gflops:.0%} of a plain stack's {_figure(result.peak_gflops)}"
+        rate += f", which is {result.gflops / result.peak_gflops:.0%} of the {_figure(result.peak_gflops)} GFLOP/s"
+        rate += " that a plain stack of convolutions reaches"
     lines = [
         f"{result.model} ×{result.scale} from {result.width}x{result.height}, in {result.precision} on "
         f"{result.backend} {result.backend_version} ({result.gpu or result.device}), loaded in "
         f"{result.loading_seconds:.1f} s",
-        table(("step", "ms a frame", "share", "GFLOP", "GFLOP/s"), [*rows, ("in turn", _figure(total), "", "", "")]),
+        table(("step", "ms/frame", "share", "GFLOP", "GFLOP/s"), [*rows, ("total", _figure(total), "", "", "")]),
         f"{rate}.",
     ]
     if result.python_share is not None:

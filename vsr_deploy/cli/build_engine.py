@@ -60,7 +60,7 @@ def _tell(console: Console, built: "Built") -> None:
     if built.verdict:
         console.say(f"On the sample clip it {built.verdict.describe()}")
     if not manifest.weights.trained:
-        what = "doesn't return a likeness of its input" if manifest.preset == IMAGE_PRESET else "is untrained"
+        what = "gives output that doesn't look like its input" if manifest.preset == IMAGE_PRESET else "is untrained"
         console.warn(f"{folder} {what}, so `upscale` uses it only when --model names it")
 
 
@@ -89,28 +89,43 @@ def _json_fields(built: "Built") -> dict[str, Any]:
     "--precision",
     metavar="fp32|bf16|fp16|int16|int8",
     shell_complete=COMPLETE_PRECISION,
-    help="Default: the backend's own.",
+    help="Default: the backend's usual precision.",
 )
 @click.option(
-    "--calibration", type=PATH, multiple=True, metavar="VIDEO", help="Low-resolution video for --int8. May be repeated."
+    "--calibration",
+    type=PATH,
+    multiple=True,
+    metavar="VIDEO",
+    help="Low-resolution video to calibrate --int8 on. May be repeated.",
 )
 @click.option(
     "--backend",
     metavar="NAME",
     shell_complete=COMPLETE_BACKEND,
-    help=f"{BACKEND_HELP} Default: tensorrt where it can run, else openvino.",
+    help=f"{BACKEND_HELP} Default: tensorrt if it can run here, otherwise openvino.",
 )
 @click.option("--device", shell_complete=COMPLETE_DEVICE, help="cpu, cuda, cuda:N or webgpu.")
-@click.option("--max-size", metavar="WxH", help="The largest input frame. A larger one is tiled.")
-@click.option("--compute-capability", metavar="8.9", help="With TensorRT-RTX: build for this GPU, even with none here.")
-@click.option("--verify/--no-verify", default=True, help="Compare the engine with FP32 now, or on its first use.")
+@click.option("--max-size", metavar="WxH", help="The largest input frame to build for. Larger frames run in tiles.")
+@click.option(
+    "--compute-capability",
+    metavar="8.9",
+    help="Build for a GPU of this compute capability, even on a machine without one. Needs TensorRT-RTX.",
+)
+@click.option(
+    "--verify/--no-verify",
+    default=True,
+    help="Check the engine against FP32 now (the default), or leave that until its first use.",
+)
 @steadying_options
 @click.option("--output", type=PATH, help="The engine's folder. Default: under engines/.")
 @with_console
 def build_engine(
     console: Console, fp16: bool, int8: bool, precision: str | None, max_size: str | None, **options: Any
 ) -> None:
-    """Build an engine from BUNDLE: a folder, a shipped name, an .onnx file, or by default the newest in export/.
+    """Build an engine: a model that is compiled for one backend and precision.
+
+    BUNDLE is a folder that `export` wrote, a shipped model's name or an .onnx file. The default is the newest bundle
+    in export/.
 
     \b
     Examples:

@@ -22,8 +22,13 @@ VIDEO = click.Path(readable=False)
 @click.argument("large", metavar="OUT", type=VIDEO)
 @click.argument("more", metavar="[OUT]...", type=VIDEO, nargs=-1)
 @click.option("--output", type=PATH, default="report.html", show_default=True, help="The page to write.")
-@click.option("--reference", type=VIDEO, help="The true large version of IN, to plot quality against.")
-@click.option("--start", metavar="T", callback=TIME, help="The --start of every OUT. Default: found from the pictures.")
+@click.option("--reference", type=VIDEO, help="The high-resolution original of IN, to score each OUT against.")
+@click.option(
+    "--start",
+    metavar="T",
+    callback=TIME,
+    help="The time in IN at which every OUT begins. Default: found by matching frames.",
+)
 @click.option("--frames", type=click.IntRange(1, 50), default=6, show_default=True, help="How many frames to show.")
 @click.option("--overwrite", is_flag=True, help="Replace the page if it exists.")
 @with_console

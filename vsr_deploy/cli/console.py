@@ -101,7 +101,7 @@ def with_console(command: Callable[..., None]) -> Callable[..., None]:
     """Add --quiet, --verbose and --json, pass a Console first, and turn errors into a line and an exit code."""
 
     @click.option("--quiet", "-q", is_flag=True, help="Print no progress or messages.")
-    @click.option("--verbose", "-v", is_flag=True, help="Log what was chosen and why, and where the time went.")
+    @click.option("--verbose", "-v", is_flag=True, help="Log each automatic choice, its reason, and timings.")
     @click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object.")
     @functools.wraps(command)
     def run(quiet: bool, verbose: bool, as_json: bool, **options: Any) -> None:

@@ -70,8 +70,13 @@ def _write_gpu_report(console: Console, model: str, size: tuple[int, int], outpu
 
 @click.command()
 @click.option("--gpu-report", is_flag=True, help="Build, verify and time each precision on the GPU, for a bug report.")
-@click.option("--model", metavar="NAME|PATH", shell_complete=COMPLETE_MODEL, help=f"To try. Default: {REPORT_MODEL}.")
-@click.option("--size", metavar="WxH", help=f"The input frame to try. Default: {REPORT_SIZE}.")
+@click.option(
+    "--model",
+    metavar="NAME|PATH",
+    shell_complete=COMPLETE_MODEL,
+    help=f"The model for the report. Default: {REPORT_MODEL}.",
+)
+@click.option("--size", metavar="WxH", help=f"The input size for the report. Default: {REPORT_SIZE}.")
 @click.option("--output", type=PATH, help=f"The report's file. Default: {REPORT_FILE}.")
 @with_console
 def doctor(console: Console, gpu_report: bool, model: str | None, size: str | None, output: Path | None) -> None:

@@ -34,19 +34,22 @@ class _Method(NamedTuple):
 @click.command()
 @click.argument("data", type=PATH)
 @model_options(
-    "A shipped name, a bundle, an engine, an ONNX file, bicubic or lanczos. "
-    "Default: the newest in engines/, else general."
+    "A model's name, the folder of a bundle or an engine, an ONNX file, bicubic or lanczos. "
+    "Default: the newest engine in engines/ if there is one, otherwise general."
 )
 @click.option(
     "--degradation",
     type=click.Choice(DEGRADATION_NAMES),
     default="bi",
     show_default=True,
-    help="How the input is made. web, disc and tape also wear it, as old video is worn.",
+    help="How the low-resolution input is made: bi is bicubic downscaling, bd is blur and subsampling, and h264 adds "
+    "compression. web, disc and tape imitate the blur, noise and compression of those sources.",
 )
-@click.option("--inputs", type=PATH, metavar="DIR", help="The data set's own low-resolution clips, to use as they are.")
+@click.option(
+    "--inputs", type=PATH, metavar="DIR", help="Use the data set's own low-resolution clips instead of making them."
+)
 @click.option("--all-clips", is_flag=True, help="Score every frame of every clip, even of Vimeo-90K or REDS.")
-@click.option("--scale", type=click.IntRange(2, 16), help="Default: 4, or the bundle's own.")
+@click.option("--scale", type=click.IntRange(2, 16), help="The upscaling factor. Default: 4, or the model's own.")
 @click.option(
     "--metrics",
     metavar="NAME,...",
@@ -69,7 +72,7 @@ def evaluate(
 ) -> None:
     """Score a model on DATA: high-resolution videos or frame folders, or a folder of them.
 
-    Vimeo-90K and REDS are scored as their benchmarks are: on Vimeo-90K-T's fourth frames, and on REDS4 in RGB.
+    Vimeo-90K and REDS follow their published protocols: the fourth frame of each Vimeo-90K-T clip, and REDS4 in RGB.
 
     \b
     Examples:
@@ -163,7 +166,7 @@ def _table(result: "Evaluation", names: list[str]) -> str:
     if len(result.clips) <= MOST_LISTED_CLIPS:
         rows = [(clip.name, str(clip.frames), *_cells(clip, names)) for clip in result.clips]
     else:
-        notes.append(f"--json has each of the {len(result.clips):,} clips.")
+        notes.append(f"--json has the scores of each of the {len(result.clips):,} clips.")
     all_frames = sum(clip.frames for clip in result.clips)
     rows.append(("mean", str(all_frames), *_cells(result, names)))
     if result.lanczos:

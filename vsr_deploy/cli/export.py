@@ -71,28 +71,35 @@ def _tell_of_graph(console: Console, exported: "ExportedGraph") -> dict[str, Any
     "--model",
     metavar="NAME|FILE",
     shell_complete=COMPLETE_ARCHITECTURE,
-    help=f"{ARCHITECTURE_HELP}, or an image model: a name of `models get`, or an .onnx, .pth or .safetensors "
-    "file. For one graph, also a bundle's folder. Default: the one that --weights is for.",
+    help=f"{ARCHITECTURE_HELP}. A single-image model works too: one that `models get` has downloaded, or an .onnx, "
+    ".pth or .safetensors file. With --single-graph, so does a bundle's folder. Default: the model that --weights "
+    "belongs to.",
 )
 @preset_option
 @click.option("--scale", type=int, help="4 (the default) or 2.")
 @click.option(
     "--weights",
     type=PATH,
-    help="From `train`, a published checkpoint of one of those models, or an image model that spandrel knows. "
-    "Default: the shipped.",
+    help="A weight file from `train`, a published checkpoint of one of those models, or a single-image model that "
+    "spandrel can load. Default: the shipped weights.",
 )
 @click.option("--untrained", is_flag=True, help="Use random weights, to try out a build.")
 @click.option("--no-plugins", is_flag=True, help="Write standard ONNX operators only.")
 @steadying_options
-@click.option("--single-graph", is_flag=True, help="Write one ONNX file, RGB in and out, with its state as inputs.")
-@click.option("--triton", is_flag=True, help="Write that file in a model repository for Triton Inference Server.")
+@click.option(
+    "--single-graph",
+    is_flag=True,
+    help="Write one ONNX file that takes and returns RGB, with its recurrent state as extra inputs and outputs.",
+)
+@click.option(
+    "--triton", is_flag=True, help="Write the single graph as a model repository for Triton Inference Server."
+)
 @click.option("--fp16", is_flag=True, help="The same as --precision fp16.")
 @click.option(
     "--precision",
     metavar="fp32|fp16",
     shell_complete=completing(("fp32", "fp16")),
-    help="Of a single graph. Default: fp32.",
+    help="The precision of a single graph. Default: fp32.",
 )
 @click.option(
     "--output",
@@ -102,7 +109,7 @@ def _tell_of_graph(console: Console, exported: "ExportedGraph") -> dict[str, Any
 )
 @with_console
 def export(console: Console, fp16: bool, **options: Any) -> None:
-    """Write a model as a bundle of ONNX stages, or as one ONNX file for a program of your own.
+    """Export a model to ONNX, as a bundle (a folder of ONNX stages) or as one file for your own program.
 
     \b
     Examples:

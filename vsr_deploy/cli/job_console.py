@@ -47,7 +47,7 @@ def run_job(console: Console, job: Callable[..., Value], *arguments: Any, **opti
             future.exception(_STOP_SECONDS)
         finally:
             printer.hide_bar()
-            click.echo("Stopped. Run the same command again to go on from the last whole segment.", err=True)
+            click.echo("Stopped. Run the same command again to resume after the last finished segment.", err=True)
             sys.stderr.flush()
             os._exit(EXIT_INTERRUPTED)  # the work files are sound at every moment, so there is nothing to wait for
     printer.hide_bar()

@@ -71,10 +71,12 @@ def _download_row(fields: Fields) -> list[str]:
 
 @click.command()
 @click.argument("name", shell_complete=completing(DOWNLOADS))
-@click.option("--from", "copy", type=PATH, metavar="FILE", help="A copy of the makers' file, in place of a download.")
+@click.option(
+    "--from", "copy", type=PATH, metavar="FILE", help="Use this copy of the model's file instead of downloading it."
+)
 @with_console
 def get(console: Console, name: str, copy: Path | None) -> None:
-    """Fetch a model from its makers, check it and keep it. NAME then works as --model.
+    """Download a model from its authors, and verify its checksum. NAME then works as --model.
 
     \b
     Examples:
@@ -85,11 +87,13 @@ def get(console: Console, name: str, copy: Path | None) -> None:
 
     name = canonical_name(name)
     if name in MODELS and name not in DOWNLOADS:
-        raise UsageError(f"{name} is not fetched: `vsr-deploy models` lists what ships, and what can be had")
+        raise UsageError(
+            f"{name} is not a model to download: `vsr-deploy models` lists the shipped models and the downloads"
+        )
     if name not in DOWNLOADS:
         raise unknown_name("model", name, DOWNLOADS)
     if copy is None and fetched_bundle(name):
-        console.say(f"{name} is here already, in {model_folder(name)}")
+        console.say(f"{name} is already downloaded, in {model_folder(name)}")
     else:
         _fetch(console, name, copy)
     console.result(_download_fields(name))
@@ -106,13 +110,13 @@ def _fetch(console: Console, name: str, copy: Path | None) -> None:
         with console.progress("Downloading") as show:
             data = fetch.download(name, show)
     bundle = fetch.install(name, data)
-    console.say(f"Checked it, and kept it in {bundle.folder}. To use it: vsr-deploy upscale IN OUT --model {name}")
+    console.say(f"Verified it, and saved it in {bundle.folder}. To use it: vsr-deploy upscale IN OUT --model {name}")
 
 
 @click.group(commands=[get], invoke_without_command=True)
 @with_console
 def models(console: Console) -> None:
-    """List the shipped models with their measured quality, and those that can be fetched.
+    """List the shipped models with their measured quality, and the models that can be downloaded.
 
     \b
     Examples:
@@ -125,8 +129,8 @@ def models(console: Console) -> None:
     downloads = [_download_fields(name) for name in DOWNLOADS]
     paragraphs = (
         table(("model", "scale", "parameters", "size", "PSNR", "SSIM", ""), map(_shipped_row, shipped)),
-        "Quality is measured on the luma of Vid4, reduced bicubically.",
-        "`vsr-deploy models get NAME` fetches these image models from their makers:",
-        table(("model", "scale", "size", "here", ""), map(_download_row, downloads)),
+        "Quality is measured on the luma of Vid4, with bicubic downscaling.",
+        "`vsr-deploy models get NAME` downloads these single-image models from their authors:",
+        table(("model", "scale", "size", "downloaded", ""), map(_download_row, downloads)),
     )
     console.result({"models": shipped, "downloads": downloads}, "\n\n".join(paragraphs))

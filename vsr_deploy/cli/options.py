@@ -14,7 +14,8 @@ from vsr_deploy.models.registry import CHECKPOINT_ONLY, MODELS
 from vsr_deploy.runtime.model_names import canonical_name_or_bundle
 
 PATH = click.Path(path_type=Path, readable=False)  # the commands report a bad path themselves, with the way out
-BACKEND_HELP = f"One of: {', '.join(BACKENDS)}."
+BACKEND_HELP = f"The runtime that runs the model: {', '.join(BACKENDS)}."
+PRECISION_HELP = "Default: the engine's precision, or else the fastest one."
 Completer = Callable[[click.Context, click.Parameter, str], list[CompletionItem]]
 
 
@@ -40,7 +41,10 @@ COMPLETE_ARCHITECTURE = completing(MODELS, or_paths=True)
 preset_option = click.option(
     "--preset",
     shell_complete=completing(("compact", "paper")),
-    help="The model's size: compact (the default) or paper, for a published model.",
+    help="The size of a model from a paper: compact (the default), or paper for the size that was published.",
+)
+trust_engine_option = click.option(
+    "--trust-engine", is_flag=True, help="Load an engine that you didn't build yourself. It contains native code."
 )
 
 
@@ -49,10 +53,14 @@ def steadying_options(command: Callable[..., None]) -> Callable[..., None]:
     steady = click.option(
         "--steady/--no-steady",
         default=None,
-        help="Keep an image model's detail from flickering. Default: on for the models of `models get`.",
+        help="Remove the flicker of a single-image model, for temporal consistency. "
+        "Default: on for the models that `models get` downloads.",
     )
     every = click.option(
-        "--every", type=int, metavar="N", help="Run an image model on every Nth frame, and follow the motion between."
+        "--every",
+        type=int,
+        metavar="N",
+        help="Run a single-image model on every Nth frame only, and fill in the others by motion compensation.",
     )
     return steady(every(command))
 
@@ -68,9 +76,9 @@ def model_options(model_help: str) -> Callable[[Callable[..., None]], Callable[.
             "--precision",
             metavar="fp32|bf16|fp16|int16|int8",
             shell_complete=COMPLETE_PRECISION,
-            help="Default: the engine's, else the fastest.",
+            help=PRECISION_HELP,
         )
-        @click.option("--trust-engine", is_flag=True, help="Load compiled stages that you didn't build yourself.")
+        @trust_engine_option
         @steadying_options
         @functools.wraps(command)
         def run(*arguments: Any, **options: Any) -> None:

@@ -42,7 +42,8 @@ def _times(context: click.Context, parameter: click.Parameter, texts: tuple[str,
     metavar="NAME|PATH",
     multiple=True,
     shell_complete=COMPLETE_MODEL,
-    help="Repeat it for more. Default: the shipped models for everyday video, and those of `models get`.",
+    help="A model to show. Repeat it for more. "
+    "Default: the shipped models for everyday video, and any that `models get` has downloaded.",
 )
 @click.option("--at", metavar="TIME", multiple=True, callback=_times, help="A moment to show. Repeat it for more.")
 @click.option(
@@ -50,9 +51,11 @@ def _times(context: click.Context, parameter: click.Parameter, texts: tuple[str,
     "--center",
     metavar="X,Y",
     callback=values.parsed_by(_centre, "50,30"),
-    help="The place to show, in percent from the left and the top. Default: where there is the most detail.",
+    help="The part of the picture to show, in percent from the left and the top. Default: the most detailed part.",
 )
-@click.option("--output", metavar="PAGE", type=PATH, help="Default: preview.html, with a number if that exists.")
+@click.option(
+    "--output", metavar="PAGE", type=PATH, help="The page to write. Default: preview.html, numbered if that exists."
+)
 @click.option("--overwrite", is_flag=True, help="Replace the page if it exists.")
 @click.option("--no-open", is_flag=True, help="Don't open the page in a browser.")
 @with_console
@@ -67,10 +70,11 @@ def preview(
     no_open: bool,
     **options: Any,
 ) -> None:
-    """Show a few moments of IN through each model, side by side, before you wait for the whole video.
+    """Compare the models side by side on a few moments of IN, before you upscale the whole video.
 
-    It writes one page and opens it. Beside each model is how long the whole video would take on this machine, how large
-    it would be, and the command to run. The options from --backend on are those of `upscale`, and go into that command.
+    This writes an HTML page and opens it. For each model, the page estimates the time and the file size for the whole
+    video, and gives the command to run. --backend and the options after it belong to `upscale`, and are added to that
+    command.
 
     \b
     Examples:

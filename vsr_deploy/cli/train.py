@@ -22,39 +22,44 @@ from vsr_deploy.runtime.model_names import canonical_name
     required=True,
     multiple=True,
     type=PATH,
-    help="Videos, frame folders, stills, their folders, REDS or Vimeo-90K.",
+    help="High-resolution training data: videos, frame folders, stills, folders of those, REDS or Vimeo-90K.",
 )
 @click.argument("more_data", nargs=-1, type=PATH, metavar="")
-@click.option("--output", required=True, type=PATH, help="The run's folder. The same command resumes it.")
+@click.option("--output", required=True, type=PATH, help="The run's folder. To resume a run, repeat its command.")
 @preset_option
 @click.option("--scale", type=int, help="4 (the default) or 2.")
 @click.option(
     "--degradation",
     metavar="bi|bd|h264|mixed|worn|cartoon",
     shell_complete=completing(("bi", "bd", "h264", "mixed", "worn", "cartoon")),
-    help="How inputs are made. Default: the preset's own.",
+    help="How the low-resolution inputs are made. worn adds random blur, noise and compression, as old video has, and "
+    "cartoon does that for animation. Default: the preset's own.",
 )
 @click.option("--weights", type=PATH, metavar="FILE|NAME", help="Start from this weight file, or a shipped model.")
 @click.option(
-    "--flow-weights", type=PATH, help="A trained SPyNet, for the paper preset of ervsnet, or BasicVSR and its kin."
+    "--flow-weights", type=PATH, help="Trained SPyNet weights, for the BasicVSR models or the paper preset of ervsnet."
 )
 @click.option(
-    "--batch", type=click.IntRange(min=1), help="Clips a step, over all processes. Default: the preset's own."
+    "--batch", type=click.IntRange(min=1), help="Clips per step, over all processes. Default: the preset's own."
 )
-@click.option("--patch", type=click.IntRange(min=8), help="The side of an input crop. Default: the preset's own.")
+@click.option(
+    "--patch",
+    type=click.IntRange(min=8),
+    help="The side of a low-resolution crop, in pixels. Default: the preset's own.",
+)
 @click.option("--multi-head-weight", type=click.FloatRange(0, 1000), help="The weight of pgmh's multi-head loss.")
 @click.option(
     "--set",
     "assignments",
     multiple=True,
     metavar="FIELD=VALUE",
-    help="Change a field of the preset, as for an ablation: alignment_steps=1. May be repeated.",
+    help="Change a field of the preset, such as alignment_steps=1 for an ablation. May be repeated.",
 )
 @click.option(
     "--loss",
     metavar="pixel|perceptual",
     shell_complete=completing(("pixel", "perceptual")),
-    help="For restore and cartoon. Perceptual is sharper, and fetches ResNet-18 once. Default: pixel.",
+    help="The loss of restore and cartoon. perceptual is sharper, and downloads ResNet-18 once. Default: pixel.",
 )
 @click.option(
     "--adversarial",
@@ -71,11 +76,13 @@ from vsr_deploy.runtime.model_names import canonical_name
     "--precision",
     metavar="fp32|bf16|fp16",
     shell_complete=completing(("fp32", "bf16", "fp16")),
-    help="Default: mixed, in the 16 bits that the device has.",
+    help="Default: mixed precision if the device has bf16 or fp16.",
 )
-@click.option("--steps", type=click.IntRange(min=1), help="The budget in steps. Default: the preset's own.")
-@click.option("--minutes", type=click.FloatRange(min=0, min_open=True), help="The budget in minutes.")
-@click.option("--seed", type=click.IntRange(min=0), default=0, show_default=True)
+@click.option("--steps", type=click.IntRange(min=1), help="Train for this many steps. Default: the preset's own.")
+@click.option(
+    "--minutes", type=click.FloatRange(min=0, min_open=True), help="Train for this many minutes, instead of --steps."
+)
+@click.option("--seed", type=click.IntRange(min=0), default=0, show_default=True, help="The random seed.")
 @with_console
 def train(console: Console, model: str, data: tuple[Path, ...], more_data: tuple[Path, ...], **options: Any) -> None:
     """Train a model, or fine-tune one.

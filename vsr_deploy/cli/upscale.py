@@ -24,50 +24,89 @@ _NAME = click.Path(readable=False, allow_dash=True)  # for completion: the job r
 @click.argument("output", metavar="OUT", type=_NAME)
 # The model
 @model_options(
-    "A shipped name, bundle, engine or ONNX file. "
-    "Default: the newest in engines/, else restore for worn video and general for clean."
+    "A name from `vsr-deploy models`, the folder of a bundle or an engine, or an ONNX file. Default: the newest engine "
+    "in engines/ if there is one. Otherwise general for clean video, and restore (or cartoon, for animation) for "
+    "noisy, blurry or compressed video."
 )
-@click.option("--strength", default=1.0, metavar="0..1", help="0 leaves the grain, and 1 cleans fully. Default: 1.")
 @click.option(
-    "--reuse/--no-reuse", default=None, help="Compute a held drawing once, and keep it still. Default: on for cartoon."
+    "--strength",
+    default=1.0,
+    metavar="0..1",
+    help="How much noise and grain to remove: 0 keeps it, and 1 cleans fully. Default: 1.",
 )
-@click.option("--tile", type=int, metavar="N", help="Work in tiles of N×N input pixels.")
+@click.option(
+    "--reuse/--no-reuse",
+    default=None,
+    help="Upscale only what has changed since the previous frame, which is faster and steadier on animation. "
+    "Default: on for cartoon.",
+)
+@click.option("--tile", type=int, metavar="N", help="Work in tiles of N×N input pixels, to use less memory.")
 # The finish
-@click.option("--sharpen", default=0.0, metavar="0..1", help="Firm up edges and lines, with no halos. Default: 0.")
+@click.option("--sharpen", default=0.0, metavar="0..1", help="Sharpen edges and lines, without halos. Default: 0.")
 @click.option("--grain", default=0.0, metavar="0..1", help="Add fine grain, if the result looks waxy. Default: 0.")
 # The input
-@click.option("--start", metavar="TIME", callback=values.TIME, help="Begin here, as 90 or 1:30.")
-@click.option("--duration", metavar="TIME", callback=values.TIME, help="Stop after so long.")
-@click.option("--deinterlace", type=click.Choice(["auto", "on", "off"]), default="auto", help="Default: auto.")
+@click.option("--start", metavar="TIME", callback=values.TIME, help="Start at this time in IN, such as 90 or 1:30.")
+@click.option(
+    "--duration", metavar="TIME", callback=values.TIME, help="Upscale only this much of IN, such as 10 or 2:00."
+)
+@click.option(
+    "--deinterlace",
+    type=click.Choice(["auto", "on", "off"]),
+    default="auto",
+    help="auto detects interlacing and telecine, and applies deinterlacing or inverse telecine. Default: auto.",
+)
 @click.option(
     "--deinterlace-rate",
     type=click.Choice(["field", "frame"]),
     default="field",
-    help="field turns 25i into 50p. frame gives 25p, in half the time. Default: field.",
+    help="field makes a frame from each field, so 25i becomes 50p. frame gives 25p, in half the time. Default: field.",
 )
-@click.option("--fps", metavar="RATE", callback=values.RATE, help="Of pictures. Default: 25.")
-@click.option("--crop", metavar="auto|W:H:X:Y", callback=values.CROP, help="Cut off borders, or all but this part.")
-@click.option("--aspect", metavar="W:H", callback=values.ASPECT, help="IN's true shape, if its flag is wrong: 4:3.")
+@click.option(
+    "--fps", metavar="RATE", callback=values.RATE, help="The frame rate, when IN is a folder of pictures. Default: 25."
+)
+@click.option(
+    "--crop",
+    metavar="auto|W:H:X:Y",
+    callback=values.CROP,
+    help="auto removes black borders. W:H:X:Y keeps that rectangle (width, height, left, top).",
+)
+@click.option(
+    "--aspect",
+    metavar="W:H",
+    callback=values.ASPECT,
+    help="IN's display aspect ratio, such as 4:3, if the file states a wrong one.",
+)
 # The output's size
 @click.option(
     "--scale",
     metavar="N",
     callback=values.SCALE,
-    help="Any factor. Default: 4 up to 540 lines and 2 above, or the model's own.",
+    help="The upscaling factor. Default: 4 for input up to 540 pixels high and 2 above that, or the model's own.",
 )
-@click.option("--size", metavar="WxH", callback=values.SIZE, help="Or x1080, 1920x, 1080p or 4k.")
-@click.option("--pad", is_flag=True, help="Fill --size with black borders, and keep the pixels square.")
+@click.option(
+    "--size",
+    metavar="WxH",
+    callback=values.SIZE,
+    help="The output's size, instead of --scale: 1920x1080, x1080, 1920x, 1080p or 4k.",
+)
+@click.option("--pad", is_flag=True, help="Add black borders to reach --size exactly, with square pixels.")
 # The encoder and the container
 @click.option(
     "--preset",
     metavar="NAME",
-    help="tv, web, archive or edit. It sets the container, codecs and size together, and other options win over it.",
+    help="tv, web, archive or edit. It sets the container, codecs and size. Other options override it.",
 )
-@click.option("--container", metavar="NAME", help="mp4, mkv, mov or webm, where OUT is a folder.")
+@click.option("--container", metavar="NAME", help="The format to write when OUT is a folder: mp4, mkv, mov or webm.")
 @click.option("--audio-codec", metavar="NAME", help="aac, ac3, eac3, mp3, opus, flac, pcm, copy or none.")
-@click.option("--codec", metavar="NAME", help="h264, hevc, av1, vp9, prores, ffv1, or h264_nvenc and its kin.")
-@click.option("--crf", type=float, metavar="N", help="Quality: lower is better and larger.")
-@click.option("--encoder-preset", metavar="NAME", help="The encoder's speed, such as slow; for ProRes its profile.")
+@click.option(
+    "--codec", metavar="NAME", help="h264, hevc, av1, vp9, prores, ffv1, or an NVENC encoder such as h264_nvenc."
+)
+@click.option(
+    "--crf", type=float, metavar="N", help="The encoder's quality. A lower number gives a better, larger file."
+)
+@click.option(
+    "--encoder-preset", metavar="NAME", help="The encoder's speed preset, such as slow, or the ProRes profile."
+)
 @click.option(
     "--encoder-option",
     "encoder_options",
@@ -76,22 +115,32 @@ _NAME = click.Path(readable=False, allow_dash=True)  # for completion: the job r
     callback=values.key_value_pairs,
     help="One of FFmpeg's options for the encoder, such as tune=film. Repeat it for more.",
 )
-@click.option("--lossless", is_flag=True, help="Write FFV1 in the input's own pixel format.")
+@click.option("--lossless", is_flag=True, help="Write lossless FFV1, in the input's pixel format.")
 @click.option("--drop-unsupported", is_flag=True, help="Leave out streams that OUT can't hold, instead of refusing.")
 # How the job runs
-@click.option("--max-memory", metavar="SIZE", callback=values.MEMORY, help="Default: from what is free.")
-@click.option("--segment-seconds", type=float, metavar="S", help="How much video a stopped job can lose.")
+@click.option(
+    "--max-memory",
+    metavar="SIZE",
+    callback=values.MEMORY,
+    help="The most RAM to use, such as 4G. Default: a share of the free RAM.",
+)
+@click.option(
+    "--segment-seconds",
+    type=float,
+    metavar="S",
+    help="The length of a segment, in seconds of video. A stopped job resumes after its last finished segment.",
+)
 @click.option("--workers", type=int, metavar="N", help="Spread the segments over N processes, which share the GPUs.")
-@click.option("--cluster", metavar="ADDRESS", help="Spread them over the workers of this Dask scheduler.")
+@click.option("--cluster", metavar="ADDRESS", help="Spread the segments over the workers of this Dask scheduler.")
 @click.option("--overwrite", is_flag=True, help="Replace OUT if it exists.")
 @with_console
 def upscale(console: Console, source: str, output: str, request: "ModelRequest", **options: Any) -> None:
-    """Upscale IN to OUT, and carry over its sound, subtitles and all else.
+    """Upscale IN to OUT, and keep its audio, subtitles, chapters and metadata.
 
     IN is a video, a folder of videos, a folder of pictures, or - for Y4M on stdin. OUT ends in .mp4, .mkv,
     .mov, .webm or .y4m, or is a folder, a name like frames/%06d.png, or - for Y4M on stdout.
 
-    A job that was stopped goes on when the same command is run again.
+    To resume a job that was stopped, run the same command again.
 
     \b
     Examples:

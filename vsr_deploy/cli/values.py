@@ -22,7 +22,7 @@ def parsed_by(parse: Callable[[str], Any], example: str) -> Callback:
         try:
             return parse(text.strip().lower())
         except (ValueError, ArithmeticError):
-            raise click.BadParameter(f"{text!r} is not like {example}") from None
+            raise click.BadParameter(f"{text!r} is not valid: give a value like {example}") from None
 
     return convert
 
@@ -59,7 +59,7 @@ def key_value_pairs(context: click.Context, parameter: click.Parameter, texts: t
     for text in texts:
         key, equals, value = text.partition("=")
         if not key or not equals:
-            raise click.BadParameter(f"{text!r} is not like tune=film")
+            raise click.BadParameter(f"{text!r} is not valid: give a value like tune=film")
         pairs[key.strip().lstrip("-")] = value
     return pairs
 

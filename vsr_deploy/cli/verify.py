@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from vsr_deploy.cli.console import Console, table, with_console
-from vsr_deploy.cli.options import COMPLETE_DEVICE, PATH
+from vsr_deploy.cli.options import COMPLETE_DEVICE, PATH, trust_engine_option
 from vsr_deploy.errors import BackendError, MissingExtraError
 
 if TYPE_CHECKING:
@@ -37,14 +37,15 @@ def _finding(report: "LayerReport") -> str:
     layer = departure.layer
     if layer is None:
         return (
-            f"The engine first leaves FP32 in stage {departure.stage!r}. No single layer's rounding accounts for "
-            "that, so try another --backend or --precision."
+            f"The engine first diverges from FP32 in stage {departure.stage!r}. No single layer's rounding accounts "
+            "for that, so try another --backend or --precision."
         )
     way_out = 'give the stage "full_precision": true in manifest.json'
     if layer.last_int8:
         way_out = f'take "{layer.last_int8}" out of calibration.json, or {way_out}'
     return (
-        f"The engine first leaves FP32 in stage {departure.stage!r}, at {_name(layer)}: {_decibels(layer.snr_db)}.\n"
+        f"The engine first diverges from FP32 in stage {departure.stage!r}, "
+        f"at {_name(layer)}: {_decibels(layer.snr_db)}.\n"
         f"To keep it in full precision, {way_out}. Then build the engine again from its own folder."
     )
 
@@ -62,13 +63,15 @@ def _show_layers(console: Console, report: "LayerReport") -> dict[str, Any]:
 @click.argument("engine", type=PATH, required=False)
 @click.option("--video", type=PATH, help="The clip to compare on. Default: the shipped sample.")
 @click.option("--device", shell_complete=COMPLETE_DEVICE, help="cpu, cuda, cuda:N or webgpu.")
-@click.option("--layers", is_flag=True, help="Also name the first stage and layer where it leaves FP32.")
-@click.option("--trust-engine", is_flag=True, help="Load compiled stages that you didn't build yourself.")
+@click.option("--layers", is_flag=True, help="Also name the first stage and layer that diverge from FP32.")
+@trust_engine_option
 @with_console
 def verify(
     console: Console, engine: Path | None, video: Path | None, device: str | None, layers: bool, trust_engine: bool
 ) -> None:
-    """Run ENGINE, by default the newest in engines/, against its own FP32 ONNX, and report the difference.
+    """Compare an engine's output with that of its FP32 ONNX, and report the difference.
+
+    ENGINE is a folder that `build-engine` wrote. The default is the newest one in engines/.
 
     \b
     Examples:

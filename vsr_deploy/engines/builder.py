@@ -55,7 +55,9 @@ def write_engine(
         calibration = kept or calibrate(source, videos or [verification.SAMPLE], report)
         (folder / engine_record.CALIBRATION_FILE).write_bytes(encode_record(calibration))
         if not any(calibration.ranges.values()):
-            backend.notes.append(f"No layer of {source.manifest.name} can take INT8, so all stay in floating point")
+            backend.notes.append(
+                f"No layer of {source.manifest.name} can run in INT8, so all of them stay in floating point"
+            )
     for stage in source.manifest.stages:
         report(None, f"rewriting {stage.name}")
         onnx.save_model(_rewritten(source, stage, backend, precision, calibration), folder / built_graph_name(stage))

@@ -99,7 +99,7 @@ def _true_pictures(video: Path, scale: int, max_size: Size | None) -> list[np.nd
     pictures = [_middle(picture, scale, max_size) for picture in islice(clip.frames(), FRAMES)]
     if not pictures or not pictures[0].size or len({picture.shape for picture in pictures}) > 1:
         raise InputError(
-            f"{clip.path} has no run of frames of one size, at least {scale} pixels a side: choose another"
+            f"{clip.path} has no run of frames of one size, at least {scale} pixels a side: choose another clip"
         )
     return pictures
 

@@ -41,7 +41,7 @@ class _Traceable(nn.Module):
 
 def _recognised(path: Path) -> Any:
     """spandrel's descriptor of the network."""
-    require_extra("spandrel", f"{path} is not of a model of this project, so it", "spandrel", "torchvision")
+    require_extra("spandrel", f"{path} is not a checkpoint of a built-in model, so it", "spandrel", "torchvision")
     stored = published.read_state_dict(path)
     try:
         import spandrel
@@ -53,7 +53,7 @@ def _recognised(path: Path) -> Any:
         descriptor = spandrel.ModelLoader().load_from_state_dict(stored)
     except spandrel.UnsupportedModelError:
         raise ModelError(
-            f"{path} is of no architecture that spandrel {spandrel.__version__} knows: "
+            f"{path} has an architecture that spandrel {spandrel.__version__} doesn't know: "
             "export it to ONNX with its own code, and give that as --model"
         ) from None
     except Exception as error:  # the tensors of a damaged file can fail in any way
@@ -61,7 +61,7 @@ def _recognised(path: Path) -> Any:
     what = descriptor.architecture.name
     planes = descriptor.input_channels, descriptor.output_channels
     if not isinstance(descriptor, spandrel.ImageModelDescriptor):
-        raise ModelError(f"{path} is no upscaler: it is a {what} for {descriptor.purpose.lower()}")
+        raise ModelError(f"{path} is not an upscaler: it is a {what} for {descriptor.purpose.lower()}")
     if planes not in ((1, 1), (3, 3)):
         raise ModelError(f"{path} is a {what} from {planes[0]} planes to {planes[1]}, where video has 1 or 3 in both")
     return descriptor.eval()
@@ -110,7 +110,7 @@ def _write(descriptor: Any, path: Path, folder: Path, free: bool) -> float:
     multiple = descriptor.size_requirements.multiple_of
     bundle = write_image_bundle(graph, path, folder, f"{what}, through spandrel", (0, 1), multiple)
     if free and bundle.manifest.fixed_size:
-        raise ModelError(f"the trace of {path} holds at one size only")
+        raise ModelError(f"the traced graph of {path} works at one input size only")
     difference = _difference(bundle, descriptor)
     if not difference <= TOLERANCE:
         raise ModelError(f"the export of {path} ({what}) differs from PyTorch by {difference:.2g}, and was not written")

@@ -176,7 +176,7 @@ def find_source(request: Request) -> Source:
             raise UsageError(f"give --weights, or --model with one of: {', '.join(registry.MODELS)}")
         if named := _model_in(weights):
             return _video_model(named, request)
-        _refuse_options(f"{weights} is a whole single-image model", **sizes)
+        _refuse_options(f"{weights} is a complete single-image model", **sizes)
         return Source(model_name(weights), partial(_trace_through_spandrel, weights, request))
 
     if request.for_single_graph and _names_bundle(model):
@@ -184,6 +184,8 @@ def find_source(request: Request) -> Source:
         bundle = Bundle.open(Path(model))
         return Source(bundle.manifest.name, partial(_copy, bundle, request))
     if names_download(model) or is_onnx_file(Path(model)) or is_checkpoint(Path(model)):
-        _refuse_options(f"{model} is a whole single-image model", weights=weights, untrained=request.untrained, **sizes)
+        _refuse_options(
+            f"{model} is a complete single-image model", weights=weights, untrained=request.untrained, **sizes
+        )
         return _image_model(model, request)
     return _video_model(model, request)

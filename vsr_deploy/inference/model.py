@@ -130,7 +130,7 @@ class Model:
         if smaller is None:
             return False
         logger.info("memory: the GPU ran out, so the plan becomes %s", smaller.describe())
-        self.backend.note("The GPU ran out of memory, so the work went on in shorter chunks or smaller tiles")
+        self.backend.note("The GPU ran out of memory, so the job continued with shorter chunks or smaller tiles")
         self._smaller_plan = smaller
         return True
 

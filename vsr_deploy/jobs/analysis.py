@@ -121,7 +121,7 @@ def _probe(request: Request, pipe: Pipe | None) -> Source:
     if origin.pictures:
         return probe_sequence(origin.path, origin.pictures, request.options.fps)
     if request.options.fps:
-        raise UsageError("--fps is for a folder of pictures: a video keeps its own times")
+        raise UsageError("--fps is for a folder of pictures: a video keeps its own timestamps")
     if pipe:
         return pipe.source
     return probe_file(origin.path)
@@ -159,7 +159,7 @@ def _title_warnings(source: Source) -> tuple[str, ...]:
     warnings = []
     if first := first_part(source.file):
         loss = "is a later part of a title, and its first frames may be lost"
-        warnings.append(f"{source.file.name} {loss}: {first.name} gives it all")
+        warnings.append(f"{source.file.name} {loss}: upscale {first.name} to get the whole title")
     if missing := missing_part(source.file):
         warnings.append(f"{missing.name} is missing, so the title stops there and its later files aren't part of it")
     if information := information_file(source.file):

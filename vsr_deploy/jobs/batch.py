@@ -58,7 +58,7 @@ def _passed_over(paths: list[Path], folder: Path) -> str:
     names = [str(path.relative_to(folder)) for path in paths[:_MOST_NAMED]]
     if len(paths) > _MOST_NAMED:
         names.append(f"and {len(paths) - _MOST_NAMED} more, which --json lists")
-    return f"skipping what is no video, or is a folder that is linked or can't be read: {', '.join(names)}"
+    return f"skipping non-video files, and folders that are links or can't be read: {', '.join(names)}"
 
 
 def upscale_folder(

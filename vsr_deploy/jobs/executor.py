@@ -120,7 +120,7 @@ class _Pieces:
         for index, piece in zip(indices, arrived, strict=True):
             outcome = finished_outcome(piece, self._header)
             if outcome is None:
-                raise OutputError(f"a worker's {piece} didn't arrive whole: run the same command again")
+                raise OutputError(f"a worker's {piece} arrived incomplete: run the same command again")
             self.outcomes[index] = outcome
             piece.replace(self._workspace.piece(index))
         sync(self._workspace.folder)
@@ -131,7 +131,7 @@ class _Pieces:
             return
         for piece in new_pieces:
             piece.unlink(missing_ok=True)
-        raise InputError(f"{origin.path} changed while it was read: run the command again when it is whole")
+        raise InputError(f"{origin.path} changed while it was read: run the command again when the file is complete")
 
 
 def _require_frames(request: Request, outcomes: tuple[Outcome, ...]) -> None:
@@ -173,9 +173,9 @@ def _worker_count(request: Request, job: Job, segments_left: int) -> int:
         return count
     if count == segments_left:
         segments = "1 segment is" if segments_left == 1 else f"{segments_left} segments are"
-        reason = f"{segments} left to do (--segment-seconds makes more)"
+        reason = f"{segments} left to do (a lower --segment-seconds makes more)"
     else:
-        reason = f"each needs {job.network.memory / 2**20:.0f}M (--tile makes that less)"
+        reason = f"each needs {job.network.memory / 2**20:.0f}M (--tile reduces that)"
     request.listener.say(f"Using {count} of {asked} workers, as {reason}")
     return count
 

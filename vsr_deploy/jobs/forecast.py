@@ -56,8 +56,8 @@ class Forecast:
             return None
         forecast = f"This will take about {rough_duration(seconds_left)} more."
         if ways := quicker_ways(self._job, self._manifest, self._options):
-            forecast += f" Quicker: {'; or '.join(ways)}."
-        return f"{forecast} Ctrl-C stops it, and the same command goes on later"
+            forecast += f" To make it faster, use {'; or '.join(ways)}."
+        return f"{forecast} You can stop it with Ctrl-C, and run the same command later to resume"
 
     def _warm_up_factor(self) -> float:
         """Each later segment first runs frames that it throws away."""
@@ -87,9 +87,9 @@ def quicker_ways(job: Job, manifest: Manifest, options: Options) -> list[str]:
     if job.source.scan.kind == "interlaced" and options.deinterlace_rate == "field":
         ways.append("--deinterlace-rate frame, which makes half the frames")
     if _can_skip_frames(manifest, options):
-        ways.append("--every 3, which follows the motion between")
+        ways.append("--every 3, which runs the model on every third frame")
     if manifest.name in ("restore", "cartoon"):
-        ways.append("--model fast, which leaves noise and blur in")
+        ways.append("--model fast, which doesn't remove noise or blur")
     elif manifest.name != "fast":
         ways.append("--model fast")
     return ways

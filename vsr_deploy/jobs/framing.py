@@ -39,7 +39,7 @@ def settle_framing(
         flagged = read_flagged_crop(source)
     width, height = _shown_size(source, flagged)
     if any(flagged):
-        notes.append(f"The file tells players to show {width}×{height} of it: cropping to that (--crop none keeps all)")
+        notes.append(f"The file's crop flags show only {width}×{height}: cropping to that (--crop none keeps it all)")
     if options.aspect:
         source = _with_shape(source, options.aspect / Fraction(width, height))
 
@@ -47,7 +47,7 @@ def settle_framing(
     borders = None
     if options.crop == "auto":
         if origin.is_pipe:
-            raise UsageError("--crop auto looks all over the video, and a pipe is read only once: give --crop W:H:X:Y")
+            raise UsageError("--crop auto has to seek in the video, which a pipe doesn't allow: give --crop W:H:X:Y")
         found = find_borders(source, check)
         more = _borders_beyond(flagged, found)
         if any(more):

@@ -41,4 +41,4 @@ class Listener:
 
     def check(self) -> None:
         if self._cancelled.is_set():
-            raise Cancelled("stopped: run the same command again to go on from the last whole segment")
+            raise Cancelled("stopped: run the same command again to resume after the last finished segment")

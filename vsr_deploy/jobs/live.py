@@ -34,7 +34,7 @@ class LiveStream:
         for_the_model = frames_ahead(frames.upscaler.manifest.stages, settings.chunking)
         if for_the_model:  # repeats would wait until it has read that many new frames, however long that takes
             if options.reuse:
-                raise UsageError("--reuse would keep a model that reads ahead waiting: use restore, cartoon or fast")
+                raise UsageError("--reuse would stall a model that reads ahead: use restore, cartoon or fast")
             frames.settings = replace(settings, reuse=False)
         for_cuts = LOOKAHEAD if settings.cuts == "ahead" else 0
         self._latency = for_the_model + for_cuts + int(settings.overlaps)

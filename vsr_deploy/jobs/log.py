@@ -58,9 +58,11 @@ def _log_schedule(job: Job, upscaler: Upscaler, options: Options) -> None:
         reason = _why(options, "tile", otherwise="a whole frame would take too much memory")
         logger.info("tiles: %d pixels a side (%s)", network.tile, reason)
     else:
-        logger.info("tiles: none for memory's sake, as a whole frame fits")
+        logger.info("tiles: not needed, as a whole frame fits in memory")
     if network.reuse:
-        logger.info("held pictures: computed once (%s)", _why(options, "reuse", otherwise="the model's default"))
+        logger.info(
+            "reuse: unchanged pictures are computed once (%s)", _why(options, "reuse", otherwise="the model's default")
+        )
     if network.sharpen or network.grain:
         logger.info("finish: --sharpen %g, and --grain %g", network.sharpen, network.grain)
     if any(stage.runs_backwards for stage in upscaler.manifest.stages):

@@ -143,20 +143,20 @@ class Options:
     def _check_model(self) -> None:
         for name in "strength", "sharpen", "grain":
             if not 0 <= getattr(self, name) <= 1:
-                raise UsageError(f"{flag(name)} is from 0 to 1")
+                raise UsageError(f"{flag(name)} must be from 0 to 1")
         if self.tile is not None and self.tile < LEAST_TILE:
-            raise UsageError(f"--tile is at least {LEAST_TILE}")
+            raise UsageError(f"--tile must be at least {LEAST_TILE}")
 
     def _check_input(self) -> None:
         self._require_positive("duration", "fps")
         if self.start is not None and not 0 <= self.start < math.inf:
             raise UsageError("--start must be 0 or more")
         if self.fps is not None and not Fraction(1, 1000) <= self.fps <= 1000:
-            raise UsageError("--fps is from 0.001 to 1000")
+            raise UsageError("--fps must be from 0.001 to 1000")
         if self.deinterlace not in ("auto", "on", "off"):
-            raise UsageError("--deinterlace is auto, on or off")
+            raise UsageError("--deinterlace must be auto, on or off")
         if self.deinterlace_rate not in ("field", "frame"):
-            raise UsageError("--deinterlace-rate is field or frame")
+            raise UsageError("--deinterlace-rate must be field or frame")
 
     def _check_framing(self) -> None:
         if isinstance(self.crop, tuple):
@@ -164,9 +164,9 @@ class Options:
             if not is_rectangle or min(self.crop[:2]) < 1:
                 raise UsageError("--crop needs a width and a height above 0, and then the left and the top")
         elif self.crop not in (None, "auto", "none"):
-            raise UsageError("--crop is auto, none or W:H:X:Y")
+            raise UsageError("--crop must be auto, none or W:H:X:Y")
         if self.aspect is not None and not Fraction(1, MOST_ASPECT) <= self.aspect <= MOST_ASPECT:
-            raise UsageError(f"--aspect is from 1:{MOST_ASPECT} to {MOST_ASPECT}:1")
+            raise UsageError(f"--aspect must be from 1:{MOST_ASPECT} to {MOST_ASPECT}:1")
 
     def _check_format(self) -> None:
         if self.preset is not None and self.preset not in PRESETS:
@@ -181,7 +181,7 @@ class Options:
             raise UsageError("--scale and --size contradict each other: give one")
         self._require_positive("scale")
         if self.scale is not None and self.scale > MOST_SCALE:
-            raise UsageError(f"--scale is at most {MOST_SCALE}")
+            raise UsageError(f"--scale must be at most {MOST_SCALE}")
         has_frame = self.size is not None or (self.output_preset.screen is not None and self.scale is None)
         if self.pad and (not has_frame or (isinstance(self.size, tuple) and None in self.size)):
             raise UsageError("--pad needs a frame to fill: give --size with both sides, as 1920x1080 or 1080p")
@@ -200,9 +200,9 @@ class Options:
     def _check_resources(self) -> None:
         self._require_positive("max_memory", "segment_seconds")
         if self.workers is not None and self.workers < 1:
-            raise UsageError("--workers is at least 1")
+            raise UsageError("--workers must be at least 1")
         if self.workers is not None and self.cluster is not None:
-            raise UsageError("--workers starts workers here, and --cluster uses those that it has: give one")
+            raise UsageError("--workers starts local workers, and --cluster uses a cluster's: give only one of them")
         if self.cluster is not None and not _ADDRESS.fullmatch(self.cluster):
             raise UsageError(f"--cluster takes a scheduler's address, such as tcp://head:8786, not {self.cluster!r}")
         if self.uses_dask:

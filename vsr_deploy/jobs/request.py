@@ -39,9 +39,7 @@ class Request:
         destination = Destination.of(output, origin, options.asked_format)
         _check_container(destination, options)
         if options.uses_dask and (origin.is_pipe or destination.is_pipe):
-            raise UsageError(
-                "a pipe is one segment, which workers can't share: use files, or no --workers or --cluster"
-            )
+            raise UsageError("a pipe can't be split among workers: use files, or leave out --workers and --cluster")
         try_model_file(options.model.model, options.max_memory, listener.say)
         names_one_picture = destination.container == "pictures" and not destination.numbering
         if names_one_picture and options.start is not None and options.duration is None:

@@ -136,6 +136,6 @@ def _explained_system_errors(request: Request) -> Iterator[None]:
         if isinstance(error, BrokenPipeError) or is_closed_pipe_on_windows:
             raise OutputError("the program that reads the output has closed the pipe") from None
         if error.errno in _NO_ROOM:
-            way_out = "make room, and run the same command again to go on"
+            way_out = "free some space, and run the same command again to resume"
             raise OutputError(f"{destination.path} can't be written ({error.strerror}): {way_out}") from None
         raise VsrError(f"{error.filename or request.origin.path}: {error.strerror or error}") from error

@@ -105,7 +105,7 @@ def load_tensors(model: nn.Module, tensors: dict[str, Tensor], path: Path, renam
         _require_like(tensors[key], own[own_key], key, path)
     for key, tensor in tensors.items():
         if key not in own_keys:
-            raise ModelError(f"{path} has a tensor {key} of shape {tuple(tensor.shape)} that the model doesn't")
+            raise ModelError(f"{path} has a tensor {key} of shape {tuple(tensor.shape)} that the model doesn't have")
     model.load_state_dict({own_key: tensors[key] for key, own_key in own_keys.items()})
 
 

@@ -41,7 +41,7 @@ class UserModelEntry:
 
 
 MODELS = {
-    "general": Entry("recurrent_luma", "RecurrentLuma", ("general",), "the best picture"),
+    "general": Entry("recurrent_luma", "RecurrentLuma", ("general",), "the best picture from clean video"),
     "fast": Entry("recurrent_luma", "RecurrentLuma", ("fast",), "the highest speed"),
     "restore": Entry("restore", "Restore", ("restore", "large"), "cleans and sharpens old live action"),
     "cartoon": Entry("restore", "Cartoon", ("cartoon",), "cleans old animation, and redraws its lines"),
@@ -49,7 +49,7 @@ MODELS = {
     "multiboot": Entry("families", "MultiBootFamily", ("compact", "paper"), "MultiBoot: two bootstrapped stages"),
     "stan": Entry("families", "StanFamily", ("compact", "paper"), "STAN: adaptive filters on a recurrent state"),
     "ervsnet": Entry(
-        "families", "ErvsnetFamily", ("compact", "paper"), "3D-ERVSNet: both directions and a 3D convolution"
+        "families", "ErvsnetFamily", ("compact", "paper"), "3D-ERVSNet: bidirectional, with a 3D convolution"
     ),
     "basicvsr": Entry("basicvsr", "BasicVsr", ("paper",), "BasicVSR, for its published checkpoints"),
     "basicvsrpp": Entry("basicvsrpp", "BasicVsrPlusPlus", ("paper",), "BasicVSR++, for its published checkpoints"),

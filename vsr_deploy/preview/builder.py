@@ -82,7 +82,7 @@ def _origin(name: str) -> Origin:
         raise UsageError(f"{name} is a folder of videos: name one of them")
     origin = Origin.of(name)
     if origin.is_pipe:
-        raise UsageError(f"{name} is a pipe, and preview looks all over a video: give it a file")
+        raise UsageError(f"{name} is a pipe, and preview has to seek in the video: give it a file")
     return origin
 
 

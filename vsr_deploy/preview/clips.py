@@ -108,7 +108,7 @@ class Loop:
         )
         caption = f"{part}, {size}, without any compression."
         if len(self.pictures[LANCZOS]) > 1:
-            caption += f" {len(self.pictures[LANCZOS])} frames play slowly, to and fro."
+            caption += f" {len(self.pictures[LANCZOS])} frames play slowly, forwards and backwards."
         small = thumbnail(self.overview, shape_of(job, picture_size(job)))
         title = clock_time(self.passage.times[self.first])
         return Moment(title, caption, width, shape_of(job, (width, height)), small, clips, outline)

@@ -25,7 +25,7 @@ def scan_finding(timeline: Timeline, options: Options) -> Finding:
     if options.deinterlace == "off":
         return Finding("The video is left as it is, even if it is interlaced (--deinterlace off)")
     if len({stretch.kind for stretch in timeline.stretches}) > 1:
-        return Finding("The video mixes film, interlaced or progressive parts, and each gets its own treatment")
+        return Finding("The video mixes telecined, interlaced or progressive parts, and each is handled separately")
     return Finding(describe_scan(timeline) or "The video is not interlaced")
 
 

@@ -13,12 +13,12 @@ from vsr_deploy.quality.page.viewer import Version, copyable, viewer
 from vsr_deploy.video.input.damage import clock_time
 
 _LOOKS = {
-    "restore": "Cleans noise and blocks, and firms edges. Faint texture can be lost.",
-    "restore-large": "As restore, with a larger network. It is meant for a GPU.",
-    "cartoon": "For drawn animation: firm lines and clean, flat colour.",
-    "general": "The most faithful to clean video. Noise and blocks stay in.",
+    "restore": "Removes noise and compression blocks, and sharpens edges. Faint texture can be lost.",
+    "restore-large": "Like restore, with a larger network. It is meant for a GPU.",
+    "cartoon": "For drawn animation: sharp lines and clean, flat colour.",
+    "general": "The most faithful to clean video. It doesn't remove noise or compression blocks.",
     "fast": "Nearly the look of general, in much less time.",
-    "realesrgan": "Real-ESRGAN: smooth and firm. It redraws skin and letters.",
+    "realesrgan": "Real-ESRGAN: smooth surfaces and sharp edges. It redraws skin and letters.",
     "realesrgan-anime": "Real-ESRGAN for animation: flat areas and clean lines.",
 }
 _LANCZOS_LOOK = "The video as it is, enlarged with no model. This is about what a good player or television shows now."
@@ -62,7 +62,7 @@ def _findings(preview: Preview) -> list[Html]:
     if advice := [word for finding in preview.findings for word in finding.advice]:
         order = preview.order
         again = command(["preview", as_argument(order.source), *order.flags, *advice])
-        parts += [element("p", "To look again with those changes:", class_="note"), copyable(again)]
+        parts += [element("p", "To preview again with those changes, run:", class_="note"), copyable(again)]
     return parts
 
 
@@ -74,7 +74,7 @@ def render(preview: Preview) -> bytes:
     versions = [Version(LANCZOS, "Lanczos", element("p", _LANCZOS_LOOK, class_="note"))]
     versions += (_version(candidate, candidate.model == preview.chosen, size) for candidate in candidates)
     how = (
-        "Times and sizes are forecasts for the whole video on this machine. "
+        "Times and sizes are estimates for the whole video on this machine. "
         "Copy a command, and run it in the folder where you ran preview."
     )
     title = [element("h2", "Pick the look that you like"), element("p", how, class_="note")]

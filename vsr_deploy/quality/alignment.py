@@ -142,7 +142,7 @@ def _find(source: Player, result: Player, run: _Thumbnails, start: float | None,
 
 def _likeliest_parts(source: Player, run: _Thumbnails, report: Report) -> _Thumbnails:
     """All frames of a short input. Of a long one, those around the keyframes that look most like the run."""
-    doing = "looking for the result in the input (--start spares this)"
+    doing = "looking for the result in the input (--start skips this search)"
     report(None, doing)
     if len(source.times) <= _MOST_FRAMES:
         return _Thumbnails.of(_between(source, 0, source.end))

@@ -180,7 +180,7 @@ def _moment(time: float, results: list[_Result], own: dict[_Result, np.ndarray],
     clips = {key: clip(stage.sample(frame.planes, width, height)) for key, frame in others.items()}
     for result, planes in own.items():
         clips[result.output.key] = clip(planes, result.output.alignment.region.within(stage))
-    how_stored = "lossless" if kind == "png" else "stored as fine JPEGs, to keep this page small"
+    how_stored = "lossless" if kind == "png" else "stored as high-quality JPEGs, to keep this page small"
     small = thumbnail(stage.sample(others[LANCZOS].planes, width // 4 + 1, height // 4 + 1), aspect)
     return Moment(
         clock_time(time), f"The pictures are {width}×{height}, and {how_stored}.", width, aspect, small, clips
@@ -241,7 +241,7 @@ def _mismatch_warnings(outputs: list[Output], unlike: set[str]) -> list[str]:
     for output in outputs:
         if output.key in unlike:
             warnings.append(
-                f"the frames of {output.name} don't look like the input's: check that it was made of this input, "
+                f"the frames of {output.name} don't look like the input's: check that it was made from this input, "
                 "and give the --start that it was made with. A very small --crop can't be lined up"
             )
     if REFERENCE in unlike:
@@ -267,7 +267,7 @@ def _file_warnings(results: list[_Result], source: Player, truth: Player | None)
         if full_width * full_height < width * height:
             warnings.append(f"{name} is smaller than the input: name the input first")
         if truth and truth.size != (full_width, full_height):
-            warnings.append("the reference is not of the output's size, so it is resized with Lanczos")
+            warnings.append("the reference's size differs from the output's, so it is resized with Lanczos")
         for role, player in players.items():
             _require_overlap(player, result.times[0])
             if result.end > player.end + _LENGTH_TOLERANCE:

@@ -149,7 +149,8 @@ def _trials_of_given_inputs(
         height, width = (side // scale for side in truth.shape[:2])
         if low.shape[:2] != (height, width):
             raise InputError(
-                f"{inputs.path} is {low.shape[1]}x{low.shape[0]}, and at ×{scale} its truth needs {width}x{height}: "
+                f"{inputs.path} is {low.shape[1]}x{low.shape[0]}, but at ×{scale} its ground truth needs "
+                f"{width}x{height}: "
                 "check --inputs and --scale"
             )
         yield Trial(Frame.of(truth), estimate, partial(_resampled, low, "lanczos", scale))
@@ -177,7 +178,7 @@ def _flat_clip_warnings(protocol: Protocol, clips: list[ClipScore]) -> list[str]
     if protocol is not VIMEO_90K_T or not perfect:
         return []
     return [
-        f"{perfect} of the clips came back exactly, as blank ones do, and count as {MOST_PSNR:g} dB: "
+        f"{perfect} of the clips are reproduced exactly, as blank ones are, and count as {MOST_PSNR:g} dB: "
         "to leave them out, as some papers do, take them off the list"
     ]
 

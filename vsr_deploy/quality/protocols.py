@@ -117,7 +117,7 @@ def _with_inputs(benchmark: Benchmark, inputs: Path, scale: int) -> Benchmark:
         if path is None and len(benchmark.clips) == 1:
             path = inputs
         if path is None:
-            raise InputError(f"{inputs} has no clip {clip.name}: --inputs must name each clip as the truth does")
+            raise InputError(f"{inputs} has no clip {clip.name}: --inputs must use the ground truth's clip names")
         footage = _only_clip(path)
         whole_clip = len(VIMEO_FRAMES) if benchmark.protocol is VIMEO_90K_T else len(clip.truth.files)
         if "video" not in (footage.kind, clip.truth.kind) and len(footage.files) != whole_clip:

@@ -95,9 +95,9 @@ def _quality(output: Output, names_it: bool) -> Html:
     return element(
         "section",
         element("h2", "Quality over time", [" of ", element("bdi", output.name)] if names_it else []),
-        element("p", f"Luma against the reference, on {count}, with the means. Higher is better.", class_="note"),
+        element("p", f"Luma scores against the reference on {count}, with means. Higher is better.", class_="note"),
         element("div", (_chart(points, name, unit) for name, unit in units.items()), class_="columns"),
-        element("details", element("summary", "The figures"), table(["Each frame's scores"], header, rows)),
+        element("details", element("summary", "The scores as a table"), table(["Each frame's scores"], header, rows)),
     )
 
 

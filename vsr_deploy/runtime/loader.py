@@ -60,7 +60,7 @@ def untrained_warnings(manifest: Manifest) -> list[str]:
     if manifest.weights.trained:
         return []
     if manifest.preset == IMAGE_PRESET:
-        cause = "it may be untrained, or need its input scaled in some way of its own"
+        cause = "it may be untrained, or need its input normalised differently"
         return [f"the output of {manifest.name} doesn't look like its input: {cause}"]
     return [f"{manifest.name} is untrained: its weights are random, and so is its picture"]
 
@@ -90,7 +90,7 @@ def load(
         is_our_choice = request.backend is None and request.device in (None, AUTO) and read_record(bundle) is None
         if not (backend.is_gpu and is_our_choice):
             raise
-        notes.append(f"Passing over {backend.hardware} for the CPU: {error}")
+        notes.append(f"Using the CPU instead of {backend.hardware}: {error}")
         upscaler = _ready(*_plan(bundle, replace(request, device="cpu")), asked, notes, say)
     return Loaded(upscaler, notes=tuple(notes))
 
@@ -201,7 +201,7 @@ def _ready(program: Program, backend: Backend, asked: Steadying, notes: list[str
     notes += backend.notes
     manifest = bundle.manifest
     if manifest.preset == IMAGE_PRESET and len(manifest.stages) == 1 and asked.steady is None:
-        notes.append("Its detail may flicker from frame to frame: --steady holds it still")
+        notes.append("Its detail may flicker from frame to frame: --steady removes the flicker")
     return Upscaler(program, backend, Chunking(first=FIRST_CHUNK))
 
 

@@ -82,9 +82,9 @@ class _Run:
         position = Position()
         if checkpoint.exists():
             position = restore_checkpoint(checkpoint, self.settings, self.learner.stored_parts())
-            logger.info("training: going on from step %d of %s", position.step, checkpoint)
+            logger.info("training: resuming from step %d of %s", position.step, checkpoint)
         elif weights.exists():
-            raise OutputError(f"{weights} exists, with no checkpoint to go on from: choose another --output")
+            raise OutputError(f"{weights} exists, with no checkpoint to resume from: choose another --output")
         if not self.learner.processes.agree(position.step):
             raise OutputError(f"{checkpoint} differs between the machines: copy the newest one to all of them")
         return position

@@ -25,7 +25,7 @@ def upscale(
 
     nodes.require_suitable(clip)
     if warm_up is not None and not (isinstance(warm_up, int) and warm_up >= 0):
-        raise UsageError("warm_up is a number of frames, 0 or more")
+        raise UsageError("warm_up must be a number of frames, 0 or more")
     stream = Stream(find_cuts=find_cuts, **options)
     if warm_up is None:
         warm_up = _WARM_UPS * stream.warm_up

@@ -33,7 +33,7 @@ def require_many(frames: Iterable[Frame]) -> None:
     """An array is iterable, so one frame would be read as many rows."""
     is_one_array = isinstance(frames, np.ndarray) and (frames.ndim < 3 or frames.shape[2:] in ((1,), (3,), (4,)))
     if is_one_array or isinstance(frames, av.VideoFrame):
-        raise InputError("this is one frame, where frames are wanted: put it in a list")
+        raise InputError("this is one frame, and a sequence of frames is needed: put it in a list")
 
 
 def take(frame: Frame) -> TakenFrame:

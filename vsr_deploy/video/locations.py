@@ -111,10 +111,10 @@ def _refuse_address(name: Name) -> None:
         return
     scheme, rest = address.groups()
     if scheme.lower() == "file":
-        raise InputError(f"{name} is an address: give the file's own path")
+        raise InputError(f"{name} is a URL: give the file's own path")
     fetch = f"ffmpeg -i {shell_quoted(f'{scheme}://{rest}')} -pix_fmt yuv420p -f yuv4mpegpipe -"
     raise InputError(
-        f"IN is an address, and vsr-deploy opens none. FFmpeg can pipe its picture in: "
+        f"IN is a URL, and vsr-deploy opens only local files. FFmpeg can pipe the video in: "
         f"{fetch} | vsr-deploy upscale - out.mkv"
     )
 

@@ -44,7 +44,7 @@ def test_a_gpu_older_than_turing_is_pointed_to_webgpu(driver):
 def test_a_card_that_tensorrt_rtx_does_not_serve_is_told_what_to_install(driver, card):
     driver.gpus = (card,)
     line = refusal("build-engine", "fast", "--device", "cuda")
-    assert f"{card[0]} has compute capability {card[1]}.0, and TensorRT-RTX serves only 7.5, " in line
+    assert f"{card[0]} has compute capability {card[1]}.0, and TensorRT-RTX supports only 7.5, " in line
     assert "[tensorrt]" in line
     assert "[cuda]" in line
     assert not create_backend("tensorrt", compute_capability="8.9").can_run

@@ -128,7 +128,7 @@ def test_a_job_goes_on_between_one_process_and_a_cluster(source, scheduler, monk
     ("mishap", "words"),
     [
         (lambda: Path("in.mp4").unlink(), r"can't see the input, .*in\.mp4"),
-        (lambda: os.utime("in.mp4", (0, 0)), "sees another file"),
+        (lambda: os.utime("in.mp4", (0, 0)), "sees a different file"),
         (lambda: next(WORK.glob("*/job.json")).unlink(), "can't write in the output's folder"),
     ],
 )
@@ -180,8 +180,8 @@ def test_an_address_with_no_scheduler_is_one_line(source, monkeypatch):
     [
         (("o.mp4", "--workers", 0), "at least 1"),
         (("o.mp4", "--cluster", ""), "a scheduler's address"),
-        (("o.mp4", "--workers", 2, "--cluster", f"{LOOPBACK}:1"), "give one"),
-        (("-", "--workers", 2), "a pipe is one segment"),
+        (("o.mp4", "--workers", 2, "--cluster", f"{LOOPBACK}:1"), "give only one"),
+        (("-", "--workers", 2), "a pipe can't be split"),
     ],
 )
 def test_wrong_usage(arguments, words):

@@ -77,7 +77,7 @@ def test_the_lease_of_a_killed_run_is_taken_over(monkeypatch, on_this_machine):
     if on_this_machine:
         assert said == []
     else:  # whether that run lives can only be told by waiting
-        assert "Another run may be at work" in said[0]
+        assert "Another run may be using" in said[0]
         assert time.monotonic() - began >= LEASE_SECONDS
 
 

@@ -115,7 +115,7 @@ def test_a_fetched_model_is_a_name_and_is_steadied_by_default(server):
         assert len(upscaler.manifest.stages) == 1
         np.testing.assert_allclose(list(upscaler.upscale_shot(frame.numpy())), NETWORK(frame), atol=2e-5)
 
-    assert "here already" in cli(*GET).stderr
+    assert "already downloaded" in cli(*GET).stderr
     assert server.requests == ["/model.pth", "/storage"]
 
 

@@ -34,7 +34,7 @@ def pixels(path):
 def test_a_user_s_own_file_is_not_steadied_and_the_run_says_how(model):
     loaded = load(ModelRequest(str(model)))
     assert len(loaded.upscaler.manifest.stages) == 1
-    assert "--steady holds it still" in loaded.announcement()
+    assert "--steady removes the flicker" in loaded.announcement()
     assert "--steady" not in load(ModelRequest(str(model), steady=False)).announcement()
     assert "with --steady --every 2" in load(ModelRequest(str(model), steady=True, every=2)).announcement()
 

@@ -69,7 +69,7 @@ def test_the_judge_of_that_finds_every_kind_of_fault():
 def test_a_mixed_disc_is_right_at_its_joins_too_and_is_described(name):
     result = cli("upscale", MIXED.write(name, *MPEG2), "out.mkv", "--lossless", "--model", toy_model())
     assert faults(MIXED, "out.mkv") == []
-    assert "mixed, in 5 stretches (54% telecined, 31% interlaced, 15% progressive)" in result.stderr
+    assert "mixed, in 5 parts (54% telecined, 31% interlaced, 15% progressive)" in result.stderr
 
 
 def test_forced_deinterlacing_keeps_film_and_every_field_of_video():

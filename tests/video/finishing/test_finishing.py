@@ -98,4 +98,4 @@ def test_a_stream_of_arrays_gets_the_same_grey_grain_every_time():
 
 @pytest.mark.parametrize(("flag", "value"), [("--sharpen", "1.5"), ("--grain", "-1"), ("--grain", "nan")])
 def test_an_amount_outside_its_range_is_refused(flag, value):
-    assert f"{flag} is from 0 to 1" in refusal("upscale", "in.mp4", "out.mp4", flag, value, exit_code=2)
+    assert f"{flag} must be from 0 to 1" in refusal("upscale", "in.mp4", "out.mp4", flag, value, exit_code=2)

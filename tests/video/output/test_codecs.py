@@ -85,5 +85,5 @@ def test_twelve_bits_get_a_profile_that_plays_or_a_warning(output, options, pixe
 def test_h264_of_ten_bits_is_warned_of():
     source = make("in.mkv", *pattern(seconds=0.1), "-pix_fmt", "yuv420p10le", "-c:v", "ffv1")
     (warning,) = upscale(source, "out.mp4", "--codec", "h264")["warnings"]
-    assert "many players don't take" in warning
+    assert "many players don't support" in warning
     assert video("out.mp4")["profile"] == "High 10"

@@ -331,5 +331,5 @@ def test_a_dvd_at_its_default_size_is_pointed_to_the_preset():
     dvd = Source(b"", 0, 720, 480, Pixels("yuv", subsampling="420"), (25, 1), 12000)
     encoding = choose_encoding(dvd, "mp4", "h264", (2880, 1920), Fraction(8, 9), None, None)
     (warning,) = playback_warnings(dvd, encoding, is_default=True)
-    assert "2880×1920 in pixels of 8:9" in warning and "--preset tv" in warning
+    assert "2880×1920 with a pixel aspect of 8:9" in warning and "--preset tv" in warning
     assert playback_warnings(dvd, encoding, is_default=False) == []

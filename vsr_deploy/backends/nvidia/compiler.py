@@ -201,4 +201,4 @@ def _failure(owner: str, latest: dict[str, Any], status: int) -> BackendError:
         return TooLargeError(message, latest["excess"])
     if says_out_of_memory(cause):
         return DeviceMemoryError(f"{message}. Give a smaller --max-size, and larger frames are tiled")
-    return BackendError(f"{message}. --backend onnxruntime takes more graphs")
+    return BackendError(f"{message}. Try --backend onnxruntime, which supports more operators")

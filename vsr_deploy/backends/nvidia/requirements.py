@@ -31,7 +31,7 @@ def unserved_gpu(gpu: Gpu, trt: Any) -> str | None:
     if trt.__name__ != RTX or gpu.architecture in rtx_architectures(trt).values():
         return None
     return (
-        f"{gpu.name} has compute capability {gpu.architecture / 10}, and TensorRT-RTX serves only "
+        f"{gpu.name} has compute capability {gpu.architecture / 10}, and TensorRT-RTX supports only "
         f"{', '.join(rtx_architectures(trt))}: run {install_command('tensorrt')}, or {install_command('cuda')}"
     )
 

@@ -44,7 +44,7 @@ def _write_graph(path: Path, model: onnx.ModelProto, terms: Contract) -> list[Re
     if path.exists():
         old_weights = _weights_in(path)
         if old_weights is None:
-            raise OutputError(f"{path} exists, and is no graph that `export` wrote: choose another --output")
+            raise OutputError(f"{path} exists, and is not a graph that `export` wrote: choose another --output")
         replaced.append(Replaced(path) if old_weights == terms.weights_digest else keep_aside(path))
     path.parent.mkdir(parents=True, exist_ok=True)
     write_whole(path, model.SerializeToString())

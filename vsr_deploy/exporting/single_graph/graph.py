@@ -45,7 +45,7 @@ def _require_suitable(manifest: Manifest) -> None:
         )
     if any(read.step > 1 for stage in manifest.stages for read in stage.inputs):
         raise UsageError(
-            "--every skips the network on most frames, but a single graph runs whole on each: "
+            "--every skips the network on most frames, but a single graph runs completely on every frame: "
             "export the model without --every"
         )
 
@@ -57,7 +57,7 @@ def _portable_graph(program: Program, stage: Stage) -> onnx.ModelProto:
     way_out = f"export the network at opset {OPSET}"
     for node in all_nodes(model.graph):
         if node.domain not in STANDARD_DOMAINS:
-            raise ModelError(f"{problem}, as {node.domain}.{node.op_type} is no standard operator: {way_out}")
+            raise ModelError(f"{problem}, as {node.domain}.{node.op_type} is not a standard operator: {way_out}")
     if not OPSET <= opset(model) <= EXPORTED_OPSET:
         try:
             model = onnx.version_converter.convert_version(model, EXPORTED_OPSET)
@@ -67,7 +67,7 @@ def _portable_graph(program: Program, stage: Stage) -> onnx.ModelProto:
     spell_out(model, ["SpaceToDepth"])
     lower_opset(model)
     if opset(model) > NEWEST_OPSET:
-        raise ModelError(f"{problem}, as it has an operator or an option that came later: {way_out}")
+        raise ModelError(f"{problem}, as it uses an operator or an attribute from a later opset: {way_out}")
     return model
 
 

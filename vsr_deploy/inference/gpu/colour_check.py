@@ -63,12 +63,12 @@ def _difference_from_host(colour: DeviceColour, manifest: Manifest, like: Pictur
     frame, samples = colour.rehearse(picture.samples, as_tensor(result, manifest, *padded_size))
     expected_frame = network_input(picture.planes, manifest)
     if not np.allclose(as_planes(frame, manifest, height, width), expected_frame, rtol=0, atol=_FRAME_TOLERANCE):
-        return "gives the network another input"
+        return "gives the network different input"
 
     expected = converter.samples_of(converter.join(picture, weaken(result, picture.planes, strength)))
     actual = converter.samples_of(converter.join(picture, samples))
     differences = (np.abs(one.astype(np.int32) - other).max() for one, other in zip(actual, expected, strict=True))
     codes_a_level = 2 ** (conversion.target.depth - 8)
     if max(differences) > max(_LEVEL_TOLERANCE * codes_a_level, 1):
-        return "gives other colours"
+        return "gives different colours"
     return None

@@ -72,7 +72,7 @@ class Cluster:
         except (CancelledError, OSError) as error:
             if getattr(error, "errno", None) and not isinstance(error, ConnectionError):
                 raise  # a worker's disk
-            way_out = "run the same command again to go on from the last whole segment"
+            way_out = "run the same command again to resume after the last finished segment"
             raise ClusterError(f"the scheduler at {self._address} was lost: {way_out}") from None
         finally:
             for future in futures.values():

@@ -85,7 +85,7 @@ class LocalWorkers:
             if self._restarts[slot] <= _MOST_RESTARTS:
                 self.start(slot)
         if not self.processes:
-            raise ClusterError("the workers keep dying: run the same command with fewer --workers, or none, to go on")
+            raise ClusterError("the workers keep dying: run the same command with fewer --workers, or none, to resume")
         return len(lost)
 
     def stop(self) -> None:

@@ -73,10 +73,10 @@ def _checked_job(order: Order, address: str) -> "Job":
     try:
         origin = Origin(order.source, tuple(order.source / os.fsdecode(name) for name in job.source.pictures))
         if origin.identity() != job.fingerprint[INPUT_KEY]:
-            raise ClusterError(f"{who} sees another file as {order.source}: share it, or copy it with its date")
+            raise ClusterError(f"{who} sees a different file at {order.source}: share it, or copy it with its date")
         choose_precision(backend_for(job.network.backend, job.network.device), job.network.precision)
         if Encoder(job.encoding).header != order.header:
-            raise ClusterError(f"{who} has another {job.encoding.codec} encoder: install PyAV alike on every machine")
+            raise ClusterError(f"{who} has a different {job.encoding.codec} encoder: install the same PyAV everywhere")
     except (BackendError, InputError, MissingExtraError, OutputError) as error:
         raise ClusterError(f"{who} can't run this job: {error}") from None
     return job

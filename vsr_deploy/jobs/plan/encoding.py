@@ -71,7 +71,9 @@ def plan_encoding(request: Request, analysis: Analysis, upscaler: Upscaler) -> t
         try:
             return opened(f"{codec}_nvenc"), []
         except (OutputError, UsageError) as error:
-            return opened(codec), [f"encoding on the CPU, which may hold the GPU back, as NVENC doesn't open: {error}"]
+            return opened(codec), [
+                f"encoding on the CPU, which may be slower than the GPU's upscaling, as NVENC doesn't open: {error}"
+            ]
     return opened(codec), []
 
 
@@ -113,12 +115,14 @@ def _check_dolby_vision(request: Request, extras: Extras) -> list[str]:
     if not extras.needs_dolby_vision:
         return []
     cause = (
-        f"{request.origin.path} is Dolby Vision with no HDR10 or SDR picture under it (profile 5, or its like). "
+        f"{request.origin.path} is Dolby Vision with no HDR10 or SDR base layer (profile 5 or similar). "
         "No output keeps the data that it needs, so the colours will be wrong, green and purple"
     )
     if request.options.drop_unsupported:
         return [cause]
-    raise InputError(f"{cause}: convert it with FFmpeg's libplacebo filter first, or pass --drop-unsupported to go on")
+    raise InputError(
+        f"{cause}: convert it with FFmpeg's libplacebo filter first, or pass --drop-unsupported to continue anyway"
+    )
 
 
 def with_measured_rate(encoding: Encoding, request: Request, analysis: Analysis) -> Encoding:

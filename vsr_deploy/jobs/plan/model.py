@@ -41,7 +41,7 @@ def explain_choice(analysis: Analysis, loaded: Loaded) -> tuple[str, ...]:
         )
     choice = f"{finding}, so it gets {model} (--model {DEFAULT_MODEL} is for clean video)"
     if condition.animation == "maybe":
-        return choice, f"It may be animation. If it is, --model {MODEL_FOR_ANIMATION} draws its lines better"
+        return choice, f"It may be animation. If it is, --model {MODEL_FOR_ANIMATION} gives cleaner lines"
     return (choice,)
 
 

@@ -137,7 +137,7 @@ def input_warnings(request: Request, analysis: Analysis) -> list[str]:
         and request.destination.container in ("y4m", "pictures")
         and not (timeline.steady_rate or request.is_still)
     ):
-        warnings.append("the input's frame rate varies, and this output keeps every frame but no times")
+        warnings.append("the input's frame rate varies, and this output keeps every frame but not its timestamp")
     if analysis.packets and (late_streams := analysis.packets.late_streams):
         way_out = f"to keep them, first copy it with `{_COPY_ALL_STREAMS}`"
         warnings.append(f"streams that begin late in the input are left out ({late_streams}): {way_out}")

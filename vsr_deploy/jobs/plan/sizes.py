@@ -59,8 +59,8 @@ def aspect_hint(source: Source, options: Options) -> str | None:
     if options.aspect or source.pixel_aspect != (1, 1) or not has_television_size:
         return None
     return (
-        f"The file doesn't say what shape its {source.width}×{source.height} picture has, so it may look stretched: "
-        "most tapes need --aspect 4:3, and widescreen ones --aspect 16:9"
+        f"The file doesn't state the aspect ratio of its {source.width}×{source.height} picture, so it may look "
+        "stretched: most tapes need --aspect 4:3, and widescreen ones --aspect 16:9"
     )
 
 

@@ -79,7 +79,7 @@ class FolderLock:
         try:
             lease.acquire(timeout=patience / 50)  # enough to clear away a dead process's
         except filelock.Timeout:
-            self._say(f"Another run may be at work in {self._path.parent}: watching it for up to {patience:.0f} s")
+            self._say(f"Another run may be using {self._path.parent}: waiting for up to {patience:.0f} s")
             try:
                 lease.acquire(timeout=patience)
             except filelock.Timeout:

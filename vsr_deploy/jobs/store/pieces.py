@@ -51,7 +51,7 @@ def write_piece(path: Path, header: bytes, make: Callable[[Callable[[Packet], No
 
 
 def _records(path: Path) -> Iterator[tuple[bytes, bytes]]:
-    damaged = OutputError(f"the work file {path} is damaged: run the same command again to make it anew")
+    damaged = OutputError(f"the work file {path} is damaged: run the same command again to recreate it")
     with path.open("rb") as file:
         file_size = os.fstat(file.fileno()).st_size
         if file.read(len(_MAGIC)) != _MAGIC:

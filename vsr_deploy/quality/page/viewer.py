@@ -94,7 +94,7 @@ def _clips(moments: Sequence[Moment]) -> Iterator[Html]:
 
 def _card(version: Version) -> Html:
     badge = element("span", version.badge, class_="badge") if version.badge else ()
-    to_wipe = element("button", "Show in the wipe", type="button", class_="to-wipe", value=version.key)
+    to_wipe = element("button", "Compare above", type="button", class_="to-wipe", value=version.key)
     return element(
         "article",
         element("header", element("h3", element("bdi", version.title)), badge, to_wipe),
@@ -114,8 +114,8 @@ def viewer(
     """The wipe begins with the first version on the left and `right` on the right. With no title there are no cards."""
     can_play = any(len(clip.frames) > 1 for moment in moments for clip in moment.clips.values())
     keys = (
-        "Drag the line to wipe, and a zoomed picture to move it. On a picture, the arrow keys wipe or move, "
-        "+ and − zoom, 0 fits, and N and P change the moment."
+        "Drag the dividing line to compare, and drag a zoomed picture to pan. With a picture selected, the arrow keys "
+        "move the line or pan, + and − zoom, 0 resets the zoom, and N and P go to the next and previous moment."
     )
     if can_play:
         keys += " Space plays and pauses, and the comma and full stop step through the frames."

@@ -33,7 +33,7 @@ DOWNLOADS = {
         sha256="8dc7edb9ac80ccdc30c3a5dca6616509367f05fbc184ad95b731f05bece96292",
         licence=_REAL_ESRGAN_LICENCE,
         scale=4,
-        summary="Real-ESRGAN for any footage: smooth and firm, and slow",
+        summary="Real-ESRGAN for any footage: smooth and sharp, but slow",
     ),
     "realesrgan-anime": Download(
         url=f"{_REAL_ESRGAN}/realesr-animevideov3.pth",

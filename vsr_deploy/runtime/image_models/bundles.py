@@ -120,7 +120,7 @@ def write_checkpoint_bundle(
         way_out = f"run `vsr-deploy export --weights {path}`, and name the bundle that it writes"
         if not is_installed("spandrel"):
             way_out += f". Other image models need the [spandrel] extra for that: run {install_command('spandrel')}"
-        raise ModelError(f"{path} {error}, the one family that runs straight from its weights: {way_out}") from None
+        raise ModelError(f"{path} {error}, the only architecture that runs without an export: {way_out}") from None
     except UnfitError as error:
         raise ModelError(f"{path} {error}") from None
     return write_image_bundle(graph.SerializeToString(), path, folder, origin, value_range=(0, 1), name=name)
@@ -139,7 +139,7 @@ def cached_image_bundle(path: Path, say: Callable[[str], None], max_memory: int 
     key = trust.digest([repr((PROBES, version("vsr-deploy"), path.name)), data])
 
     def fill(folder: Path) -> None:
-        say(f"Finding out what {path} takes and gives, once")
+        say(f"Detecting the input and output format of {path} (only on first use)")
         write_file_bundle(data, path, folder, max_memory)
 
     return cached_bundle(model_name(path), key, fill)

@@ -20,7 +20,7 @@ Size = tuple[int, int]  # height and width
 
 def wrong_scale(given: Size, got: Size) -> UnfitError:
     return UnfitError(
-        f"is no upscaler: it doesn't multiply both sides by one whole factor from 1 to {MOST_SCALE} "
+        f"is not an upscaler: it doesn't multiply both sides by one whole factor from 1 to {MOST_SCALE} "
         f"({given[1]}x{given[0]} becomes {got[1]}x{got[0]})"
     )
 

@@ -80,7 +80,7 @@ def _upgraded(model: onnx.ModelProto) -> onnx.ModelProto:
     except Exception as error:  # its errors come from C++, in many classes
         if version >= _OLDEST_USABLE_OPSET:
             return model
-        raise UnfitError(f"can't be brought up from opset {version} ({one_line(error)}): export it again") from None
+        raise UnfitError(f"can't be upgraded from opset {version} ({one_line(error)}): export it again") from None
     if version < _FIRST_OPSET_WITH_RESIZE_RULES:
         _state_old_resize_rule(model)
     return model
@@ -143,7 +143,7 @@ def read_image_graph(data: bytes) -> onnx.ModelProto:
     except DecodeError:
         model = onnx.ModelProto()
     if not (model.graph.node and model.graph.output and opset(model)):
-        cause = "is a Git LFS pointer" if data.startswith(b"version https://git-lfs") else "is not a whole ONNX file"
+        cause = "is a Git LFS pointer" if data.startswith(b"version https://git-lfs") else "is not a complete ONNX file"
         raise UnfitError(f"{cause}: download or export the model again")
     if any(tensor.external_data or tensor.data_location == tensor.EXTERNAL for tensor in _parts(model, TensorProto)):
         raise UnfitError("keeps weights in another file: save it as one, with onnx.save(onnx.load(OLD), NEW)")

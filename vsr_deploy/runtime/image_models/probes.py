@@ -96,9 +96,9 @@ def _find_ranges(
             error = _from_range(reduced, gives) - picture[0]
             differences[takes, gives] = float(np.sqrt(np.mean(np.square(error))))
     if not differences:
-        raise UnfitError("is no upscaler: it returns NaN or infinity")
+        raise UnfitError("is not an upscaler: it returns NaN or infinity")
     if not varies:
-        raise UnfitError("is no upscaler: it returns a blank picture")
+        raise UnfitError("is not an upscaler: it returns a blank picture")
     closest = min(differences.values())
     if closest >= _UNLIKE:
         return None

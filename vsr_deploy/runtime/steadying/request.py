@@ -17,7 +17,7 @@ class Steadying:
 
     def __post_init__(self) -> None:
         if self.every is not None and not (isinstance(self.every, int) and 1 <= self.every <= MOST_EVERY):
-            raise UsageError(f"--every is a whole number from 1 to {MOST_EVERY}")
+            raise UsageError(f"--every must be a whole number from 1 to {MOST_EVERY}")
 
     def changes(self, manifest: Manifest) -> bool:
         """Whether stages have to be added. A model that can't be given what is asked is refused."""
@@ -39,7 +39,7 @@ class Steadying:
     def refusal(self, video_model: str) -> UsageError:
         flag = "--steady" if self.steady else "--every"
         return UsageError(
-            f"{flag} is for image models, such as an .onnx or .pth file, and {video_model} is a video model: "
+            f"{flag} is for single-image models, such as an .onnx or .pth file, and {video_model} is a video model: "
             "leave it out, or name another --model"
         )
 

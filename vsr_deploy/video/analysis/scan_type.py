@@ -22,11 +22,11 @@ _NAMES: dict[Kind, str] = {
     "interlaced": "interlaced",
     "telecined": "telecined",
     "shifted": "interlaced film",
-    "soft-telecined": "film with pulldown flags",
+    "soft-telecined": "soft-telecined (film with pulldown flags)",
 }
 _FILM_TREATMENTS: dict[Kind, str] = {
-    "telecined": "matching its fields and dropping the repeated frames",
-    "shifted": "matching its fields",
+    "telecined": "applying inverse telecine, which matches its fields and drops the repeated frames",
+    "shifted": "matching its fields to recover the frames",
     "soft-telecined": "spacing its frames evenly",
 }
 
@@ -80,7 +80,7 @@ def describe_scan(timeline: Timeline) -> str | None:
         return None
     each = "a frame for each field" if timeline.both_fields else "a frame for each pair of fields"
     if list(shares) == ["interlaced"]:
-        return f"The video is interlaced, {_field_order(timeline)}: deinterlacing it, {each}"
+        return f"The video is interlaced, {_field_order(timeline)}: deinterlacing it, with {each}"
     if len(shares) == 1:
         (kind,) = shares
         return f"The video is {_NAMES[kind]}: {_FILM_TREATMENTS[kind]}"
@@ -88,10 +88,10 @@ def describe_scan(timeline: Timeline) -> str | None:
     parts = ", ".join(f"{_percent(share)} {_NAMES[kind]}" for kind, share in shares.items())
     treatments = []
     if shares.keys() & _FILM_TREATMENTS:
-        treatments.append("film gets its own frames back")
+        treatments.append("film gets inverse telecine")
     if "interlaced" in shares:
-        treatments.append(f"interlaced video {each}" if treatments else f"interlaced video gets {each}")
-    return f"The video is mixed, in {len(timeline.stretches)} stretches ({parts}): {', and '.join(treatments)}"
+        treatments.append(f"interlaced video gets {each}")
+    return f"The video is mixed, in {len(timeline.stretches)} parts ({parts}): {', and '.join(treatments)}"
 
 
 def _field_order(timeline: Timeline) -> str:

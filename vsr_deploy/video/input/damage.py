@@ -58,7 +58,7 @@ def _sentence(kind: Kind, places: list[Damage], origin: float) -> str:
     amount = f" ({missing:.2f} s in all)" if missing >= _LEAST_SECONDS else ""
     return {
         "lost": f"is damaged: {frames} can't be decoded, at {where}. The rest is kept",
-        "errors": f"is damaged: the decoder met errors in {frames}, at {where}. They are kept as they decode",
+        "errors": f"is damaged: the decoder met errors in {frames}, at {where}. They are kept as decoded",
         "unreadable": f"is damaged or cut off at {where}{amount}. What can be read is kept",
         "cut_off": f"is cut off at {spans[0][0]}: {missing:.2f} s of its stated length are missing. The rest is kept",
         "disordered": f"has damaged timestamps at {where}: the frames are kept in order, but their timing may be off",

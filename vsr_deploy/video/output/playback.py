@@ -27,7 +27,7 @@ _H264_LIMIT = _DecoderLimit(4096, 36_864, 2_073_600)  # level 5.2
 _8K_LIMIT = _DecoderLimit(8192, 139_264, 8_355_840)  # level 6.1 of HEVC, with VP9 and AV1 much the same
 _LIMITS = {"h264": _H264_LIMIT, "hevc": _8K_LIMIT, "vp9": _8K_LIMIT, "av1": _8K_LIMIT}
 _MOST_DEPTHS = {"h264": 8, "hevc": 10}  # bits, of the High and Main 10 profiles
-_FEW_TAKE_IT = "which most hardware decoders and many players don't take"
+_FEW_TAKE_IT = "which most hardware decoders and many players don't support"
 
 
 def playback_warnings(source: Source, encoding: Encoding, is_default: bool = False) -> list[str]:
@@ -47,13 +47,13 @@ def _of_size(encoding: Encoding, codec: str, is_default: bool) -> list[str]:
         other_codec = "--codec hevc, or " if _8K_LIMIT.holds(encoding) else ""
         for_a_television = ". --preset tv makes a file for a television" if is_default else ""
         return [
-            f"{picture} in {codec} is beyond what hardware decoders and many players take: "
+            f"{picture} in {codec} is beyond what hardware decoders and many players support: "
             f"use {other_codec}a smaller --scale or --size{for_a_television}"
         ]
     if is_default and encoding.pixel_aspect != (1, 1) and television_level(encoding) is None:
         across, down = encoding.pixel_aspect
         return [
-            f"a Full HD television can't play {picture} in pixels of {across}:{down}, "
+            f"a Full HD television can't play {picture} with a pixel aspect of {across}:{down}, "
             "and other players may show it in the wrong shape: --preset tv makes a file for both"
         ]
     return []

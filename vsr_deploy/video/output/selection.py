@@ -112,7 +112,7 @@ def _check_settings(name: str, container: str, crf: float | None, preset: str | 
     if crf is not None and codec.crf is None:
         raise UsageError(f"{name} has no --crf")
     if crf is not None and not 0 <= crf <= codec.most_crf:
-        raise UsageError(f"--crf is from 0 to {codec.most_crf} for {name}, not {crf:g}")
+        raise UsageError(f"--crf must be from 0 to {codec.most_crf} for {name}, not {crf:g}")
     if preset is not None and not codec.presets:
         raise UsageError(f"{name} has no --encoder-preset")
     if preset is not None and preset not in codec.presets:

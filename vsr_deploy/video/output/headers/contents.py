@@ -159,7 +159,7 @@ class HeaderContents:
         if container in ("mp4", "mov") and first and first["start"] * (first["time_base"] or 1) > _LEAST_CHAPTER_MOVE:
             yield f"{container} begins its first chapter at 0:00, and not where the input does{_MKV_KEEPS_IT}"
         if self.extras.is_linked or self.extras.chapters.link_to_other_files:
-            yield "the input links to other Matroska files (linked segments), which the output doesn't take in"
+            yield "the input links to other Matroska files (linked segments), which the output doesn't include"
 
     def _of_tags(self, opened: InputContainer, streams: Sequence[av.stream.Stream]) -> Iterator[str]:
         container = self.encoding.container

@@ -134,7 +134,7 @@ class _Mapper:
         if codec not in _PLAYED_IN_MP4:
             self._warnings.append(
                 f"{label(stream)} is written as {codec}, which many televisions and players can't play in mp4: "
-                "--preset tv or --audio-codec aac gives sound that they can"
+                "--preset tv or --audio-codec aac gives sound that they can play"
             )
 
     def _tell_of_conversion(self, stream: av.stream.Stream, plan: StreamPlan) -> None:
@@ -161,7 +161,7 @@ class _Mapper:
             self._notes.append(f"Few televisions show {label(stream)} from mp4. More of them do from a .mkv output")
         if is_pictures and self._is_reframed and codec_of(stream) not in self._movable_codecs:
             self._warnings.append(
-                f"{label(stream)} is pictures that are placed for the input's whole frame, "
+                f"{label(stream)} holds bitmap subtitles that are positioned for the input's whole frame, "
                 "so with a crop or padding a player may move or stretch them"
             )
 
