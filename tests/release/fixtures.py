@@ -82,7 +82,7 @@ def noise(name, shape):
     return values * 1.2 / np.sqrt(inputs)
 
 
-def fill_weights(path):
+def fill_weights(path, values_for=noise):
     """Put noise in place of the zeros that a weight file was stored with, so that every layer shows in its frames."""
     from safetensors import safe_open
     from safetensors.numpy import load_file, save_file
@@ -92,7 +92,7 @@ def fill_weights(path):
     tensors = load_file(path)
     for name, tensor in tensors.items():
         if tensor.dtype == np.float32 and not tensor.any():
-            tensors[name] = np.asarray(noise(name, tensor.shape), np.float32)
+            tensors[name] = np.asarray(values_for(name, tensor.shape), np.float32)
     save_file(tensors, path, record)
 
 

@@ -1,12 +1,8 @@
 """What release 0.2.0's tests and their recipe share. Its files are in stored/0.2.0/."""
 
-from pathlib import Path
-
 import numpy as np
-from safetensors import safe_open
-from safetensors.numpy import load_file, save_file
 
-from tests.release.fixtures import noise
+from tests.release.fixtures import fill_weights, noise
 
 BUNDLE_FRAMES = 5  # with --every 3, that is two key frames and a last frame that is none
 _EXACT = "--precision fp32 --lossless --segment-seconds 0.5"
@@ -36,15 +32,13 @@ RUNS = {
 }
 
 
+def _checkpoint_noise(name, shape):
+    values = noise(name.removeprefix("model/"), shape)
+    if name.startswith("optimizer"):
+        return np.square(values)  # Adam takes the root of some
+    return values
+
+
 def fill_checkpoint(path):
-    """Put noise in place of the zeros that a training checkpoint was stored with, as `fill_weights` does."""
-    with safe_open(path, "np") as file:
-        record = file.metadata()
-    tensors = load_file(path)
-    for name, tensor in tensors.items():
-        if tensor.dtype == np.float32 and not tensor.any():
-            values = noise(name.removeprefix("model/"), tensor.shape)
-            if name.startswith("optimizer"):
-                values = np.square(values)  # Adam takes the root of some
-            tensors[name] = np.asarray(values, np.float32)
-    save_file(tensors, Path(path), record)
+    """Put noise in place of the zeros that a training checkpoint was stored with."""
+    fill_weights(path, _checkpoint_noise)

@@ -4,6 +4,7 @@ from vsr_deploy.bundle import Manifest
 from vsr_deploy.inference.scheduler import Chunking
 from vsr_deploy.jobs.analysis import Analysis
 from vsr_deploy.jobs.plan import memory
+from vsr_deploy.jobs.plan.model import MODEL_FOR_ANIMATION
 from vsr_deploy.jobs.request import Request
 from vsr_deploy.jobs.store.job import Network
 from vsr_deploy.runtime.loader import Loaded
@@ -13,7 +14,6 @@ from vsr_deploy.video.source import Source
 # Frames that a segment runs before its own, to build up recurrent state. The state then is close to that of an unbroken
 # run, but not equal: on the sample clip the pictures agree to about 47 dB for `fast` ×2, and 60 dB for `restore` ×2.
 WARM_UP = 10
-_MODEL_FOR_ANIMATION = "cartoon"
 
 
 def plan_network(request: Request, analysis: Analysis, loaded: Loaded, encoding: Encoding) -> tuple[Network, list[str]]:
@@ -45,7 +45,7 @@ def plan_network(request: Request, analysis: Analysis, loaded: Loaded, encoding:
 
 
 def reuse_for(manifest: Manifest, asked: bool | None) -> bool | None:
-    if asked is None and manifest.name == _MODEL_FOR_ANIMATION:
+    if asked is None and manifest.name == MODEL_FOR_ANIMATION:
         return True
     return asked
 

@@ -54,6 +54,18 @@ def _forms(planes: Sequence[Plane]) -> tuple[_PlaneForm, ...]:
     return tuple(_PlaneForm(Samples.of(plane.values), plane.axes, plane.zero, plane.span) for plane in planes)
 
 
+class _Layouts(NamedTuple):
+    """The layouts that a writer's program is built for."""
+
+    result: Samples
+    chroma: tuple[_PlaneForm, ...]
+    targets: tuple[Samples, ...]
+
+
+def _layouts(result: np.ndarray, chroma: Sequence[Plane], targets: Sequence[np.ndarray]) -> _Layouts:
+    return _Layouts(Samples.of(result), _forms(chroma), tuple(map(Samples.of, targets)))
+
+
 def is_available() -> bool:
     return library() is not None
 
@@ -120,14 +132,8 @@ def _guided(conversion: Conversion, chroma: list[Array], source: Axes, luma: Arr
 
 
 @lru_cache(_KEPT_PROGRAMS)
-def _yuv_writer(
-    result: Samples,
-    chroma: tuple[_PlaneForm, ...],
-    targets: tuple[Samples, ...],
-    output: Pixels,
-    dithers: bool,
-    pool: ThreadPool,
-) -> Program:
+def _yuv_writer(layouts: _Layouts, output: Pixels, dithers: bool, pool: ThreadPool) -> Program:
+    result, chroma, targets = layouts
     conversion = Conversion()
     source = conversion.take(result)
     result_grid = even_axes(source.rows, source.row_length)
@@ -159,20 +165,13 @@ def write_yuv(
     result: np.ndarray, chroma: Sequence[Plane], targets: Sequence[np.ndarray], output: Pixels, dithers: bool
 ) -> None:
     """Fill Y, Cb and Cr from a network's RGB, or from its luma and the `chroma` that went around it."""
-    target_forms = tuple(map(Samples.of, targets))
-    program = _yuv_writer(Samples.of(result), _forms(chroma), target_forms, output, dithers, default_pool())
+    program = _yuv_writer(_layouts(result, chroma, targets), output, dithers, default_pool())
     program.run(result, *(plane.values for plane in chroma), *targets)
 
 
 @lru_cache(_KEPT_PROGRAMS)
-def _rgb_writer(
-    result: Samples,
-    chroma: tuple[_PlaneForm, ...],
-    targets: tuple[Samples, ...],
-    output: Pixels,
-    dithers: bool,
-    pool: ThreadPool,
-) -> Program:
+def _rgb_writer(layouts: _Layouts, output: Pixels, dithers: bool, pool: ThreadPool) -> Program:
+    result, chroma, targets = layouts
     conversion = Conversion()
     source = conversion.take(result)
     grid = even_axes(*targets[0].shape)
@@ -192,8 +191,7 @@ def write_rgb(
     luma: np.ndarray, chroma: Sequence[Plane], targets: Sequence[np.ndarray], output: Pixels, dithers: bool
 ) -> None:
     """Fill R, G and B from a network's luma and the `chroma` that went around it."""
-    target_forms = tuple(map(Samples.of, targets))
-    program = _rgb_writer(Samples.of(luma), _forms(chroma), target_forms, output, dithers, default_pool())
+    program = _rgb_writer(_layouts(luma, chroma, targets), output, dithers, default_pool())
     program.run(luma, *(plane.values for plane in chroma), *targets)
 
 
