@@ -195,7 +195,7 @@ def test_an_engine_that_differs_from_its_onnx_is_not_used():
         run()
     loaded = load(ModelRequest())
     assert loaded.picked_engine is None
-    assert f"Using the CPU instead of {ENGINE}" in loaded.announcement()
+    assert f"Not using {ENGINE}" in loaded.announcement()
 
 
 def test_verify_with_no_engine():

@@ -169,7 +169,7 @@ def _newest_engine(request: ModelRequest, asked: Steadying, notes: list[str], sa
         try:
             return _ready(program, backend, asked, notes, say), folder
         except VsrError as error:
-            notes.append(f"Passing over {folder}: {error}")
+            notes.append(f"Not using {folder}: {error}")
     return None
 
 
