@@ -176,7 +176,7 @@ def test_a_gpu_that_fails_its_check_is_refused_by_name_and_passed_over_by_auto(w
             load(ModelRequest("toy", device="webgpu"))
         passed_over = load(ModelRequest("toy"))
         assert passed_over.upscaler.backend.device == "cpu"
-        assert "Passing over Test Card" in passed_over.announcement()
+        assert "Using the CPU instead of Test Card" in passed_over.announcement()
     assert "(webgpu, fp16)\nChecked on first use" in load(ModelRequest("toy", device="auto")).announcement()
     assert "Checked" not in load(ModelRequest("toy")).announcement()
 

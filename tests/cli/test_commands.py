@@ -77,6 +77,10 @@ def test_ctrl_c_exits_with_130(monkeypatch, words, work):
     assert (result.exit_code, result.stderr) == (130, "Stopped.\n")
 
 
+def test_the_list_of_commands_cuts_no_summary_short():
+    assert "..." not in cli("--help").stdout.partition("Commands:")[2]
+
+
 def test_version():
     assert cli("--version").stdout.split()[-1] == version("vsr-deploy")
 

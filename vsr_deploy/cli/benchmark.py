@@ -36,7 +36,7 @@ def _input_size(text: str) -> tuple[int, int]:
     return width, height
 
 
-@click.command()
+@click.command(short_help="Measure speed and memory on this machine.")
 @click.option(
     "--model",
     "models",

@@ -81,7 +81,7 @@ def _json_fields(built: "Built") -> dict[str, Any]:
     }
 
 
-@click.command("build-engine")
+@click.command("build-engine", short_help="Compile a model for one backend and precision.")
 @click.argument("bundle", required=False, shell_complete=COMPLETE_MODEL)
 @click.option("--fp16", is_flag=True, help="The same as --precision fp16.")
 @click.option("--int8", is_flag=True, help="The same as --precision int8.")

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 VIDEO = click.Path(readable=False)
 
 
-@click.command()
+@click.command(short_help="Show upscaled videos beside their input.")
 @click.argument("small", metavar="IN", type=VIDEO)
 @click.argument("large", metavar="OUT", type=VIDEO)
 @click.argument("more", metavar="[OUT]...", type=VIDEO, nargs=-1)

@@ -68,7 +68,7 @@ def _write_gpu_report(console: Console, model: str, size: tuple[int, int], outpu
     console.result({"report": output, "passed": report.passed, "failed": report.failed}, summary)
 
 
-@click.command()
+@click.command(short_help="Show which backends work on this machine.")
 @click.option("--gpu-report", is_flag=True, help="Build, verify and time each precision on the GPU, for a bug report.")
 @click.option(
     "--model",

@@ -31,7 +31,7 @@ class _Method(NamedTuple):
     fields: dict[str, str | None]  # for --json
 
 
-@click.command()
+@click.command(short_help="Score a model against high-resolution clips.")
 @click.argument("data", type=PATH)
 @model_options(
     "A model's name, the folder of a bundle or an engine, an ONNX file, bicubic or lanczos. "

@@ -66,7 +66,7 @@ def _tell_of_graph(console: Console, exported: "ExportedGraph") -> dict[str, Any
     }
 
 
-@click.command()
+@click.command(short_help="Export a model to ONNX.")
 @click.option(
     "--model",
     metavar="NAME|FILE",

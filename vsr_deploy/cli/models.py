@@ -69,7 +69,7 @@ def _download_row(fields: Fields) -> list[str]:
     return [name, f"×{fields['scale']}", _megabytes(fields["bytes"]), installed, DOWNLOADS[name].summary]
 
 
-@click.command()
+@click.command(short_help="Download a model.")
 @click.argument("name", shell_complete=completing(DOWNLOADS))
 @click.option(
     "--from", "copy", type=PATH, metavar="FILE", help="Use this copy of the model's file instead of downloading it."
@@ -113,7 +113,7 @@ def _fetch(console: Console, name: str, copy: Path | None) -> None:
     console.say(f"Verified it, and saved it in {bundle.folder}. To use it: vsr-deploy upscale IN OUT --model {name}")
 
 
-@click.group(commands=[get], invoke_without_command=True)
+@click.group(commands=[get], invoke_without_command=True, short_help="List the models, or download one.")
 @with_console
 def models(console: Console) -> None:
     """List the shipped models with their measured quality, and the models that can be downloaded.

@@ -35,7 +35,7 @@ def _times(context: click.Context, parameter: click.Parameter, texts: tuple[str,
     return tuple(values.TIME(context, parameter, text) for text in texts)
 
 
-@click.command()
+@click.command(short_help="Compare the models on a few moments of a video.")
 @click.argument("source", metavar="IN", type=click.Path(readable=False, allow_dash=True))
 @click.option(
     "--model",

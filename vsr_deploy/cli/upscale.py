@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 _NAME = click.Path(readable=False, allow_dash=True)  # for completion: the job reports a bad name itself
 
 
-@click.command()
+@click.command(short_help="Upscale a video, or a folder of videos.")
 @click.argument("source", metavar="IN", type=_NAME)
 @click.argument("output", metavar="OUT", type=_NAME)
 # The model

@@ -59,7 +59,7 @@ def _show_layers(console: Console, report: "LayerReport") -> dict[str, Any]:
     return {**asdict(report), "first_departure": departure and asdict(departure)}
 
 
-@click.command()
+@click.command(short_help="Check an engine against FP32.")
 @click.argument("engine", type=PATH, required=False)
 @click.option("--video", type=PATH, help="The clip to compare on. Default: the shipped sample.")
 @click.option("--device", shell_complete=COMPLETE_DEVICE, help="cpu, cuda, cuda:N or webgpu.")
