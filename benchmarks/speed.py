@@ -35,18 +35,18 @@ import peer
 from peer_networks import PEERS
 
 from vsr_deploy.benchmarking.machine import this_machine
-from vsr_deploy.benchmarking.runner import Plan, run_benchmark
+from vsr_deploy.benchmarking.runner import BenchmarkPlan, run_benchmark
 from vsr_deploy.benchmarking.stream_timer import Effort, time_stream, to_and_fro
 from vsr_deploy.bundle import WEIGHTS_FILE
 from vsr_deploy.quality.metrics import luma
 from vsr_deploy.runtime.loader import ModelRequest, load
 from vsr_deploy.video.input.footage import find_footage
-from vsr_deploy.weights import shipped
 from vsr_deploy.weights.catalogue import read_scores
 
 PARTS = "files", "cores", "serial", "papers", "pixels", "start", "dvd", "twos"
 PAPERS = "pgmh", "multiboot", "stan", "ervsnet"
-OWN_MODELS = "fast", "general", "restore"
+NETWORKS = "fast", "general", "restore"
+OWN_MODELS = *NETWORKS, "cartoon"  # which has the network of `restore`
 LANCZOS_PSNR = 23.97  # `vsr-deploy evaluate vid4 --model lanczos`
 COMMAND = sys.executable, "-m", "vsr_deploy"
 SMALL = 320, 180
@@ -73,6 +73,7 @@ RACES = (
     Race("fast", 2, MEDIUM, 1, "SuperUltraCompact"),
     Race("restore", 4, SMALL, 1, "general-x4v3"),
     Race("restore", 2, DVD, 1 / 2, "general-x4v3"),
+    Race("cartoon", 2, DVD, 1 / 2, "animevideov3"),
     Race("general-x4v3", 4, SMALL, 1 / 3, "general-x4v3"),
 )
 OTHER_PEERS = ("SPAN", SMALL), ("SPAN, 28 channels", SMALL), ("ACNet", MEDIUM)
@@ -152,7 +153,7 @@ class Run:
 
     def job_fps(self, clip: Path, model: str | Path, scale: int, *more: str) -> float:
         """Of the whole command, from its start to its exit."""
-        settings = "--model", model, "--scale", str(scale), "--encoder-preset", "ultrafast", *more
+        settings = "--model", model, "--scale", str(scale), "--encoder-preset", "ultrafast", "--no-reuse", *more
         command = *COMMAND, "upscale", clip, self.scratch / "out.mp4", *settings, "--overwrite", "--quiet", "--json"
         began = perf_counter()
         done = subprocess.run(command, stdout=subprocess.PIPE, check=True)
@@ -217,7 +218,7 @@ class Run:
 
     def cores(self) -> str:
         rows = []
-        for model in OWN_MODELS:
+        for model in NETWORKS:
             network = partial(self.scaling, "network", model, 2, self.clip(DVD, 0.5))
             turns = [(network(1), network(2)) for _ in range(CORE_TURNS)]
             one, two = map(max, zip(*turns, strict=True))
@@ -270,7 +271,7 @@ class Run:
     def pixels(self) -> str:
         """×2 throughout, as it is the default above 540 lines."""
         sizes = [self.shrunk(size) for size in (MEDIUM, (1280, 720), (1920, 1080))]
-        plan = Plan(sizes, ["fast"], scale=2, effort=Effort(frames=4), encoder_preset="ultrafast")
+        plan = BenchmarkPlan(sizes, ["fast"], scale=2, effort=Effort(frames=4), encoder_preset="ultrafast")
         rows = []
         for result in run_benchmark(plan, lambda message: None, lambda share, words: None).results:
             ms = 1000 / result.fps.median + result.decode_ms + result.convert_ms + result.encode_ms
@@ -285,7 +286,7 @@ class Run:
         show_help = partial(subprocess.run, [*COMMAND, "--help"], stdout=subprocess.DEVNULL, check=True)
         rows = [["`--help`", f"{statistics.median(timed(show_help) for _ in range(7)):.2f}"]]
         clip = self.clip(SMALL, self.options.seconds)
-        for model in OWN_MODELS:
+        for model in NETWORKS:
             seconds = statistics.median(first_frame_seconds(clip, model) for _ in range(3))
             rows.append([f"the first encoded frame of `{model}`", f"{seconds:.1f}"])
         return table(["with a warm cache", "seconds"], rows)
@@ -320,8 +321,7 @@ class Run:
         clip = self.scratch / "twos.mpg"
         on_twos = "-i", self.clip(DVD, self.options.seconds / 2), "-vf", "fps=12,fps=24"
         subprocess.run(["ffmpeg", "-nostdin", "-v", "error", *on_twos, *AS_A_DVD, clip], check=True)
-        model = "cartoon" if "cartoon" in shipped() else "restore"  # the same network
-        settings = "--model", model, "--size", f"x{1080 // self.options.shrink}", "--overwrite", "--quiet"
+        settings = "--model", "cartoon", "--size", f"x{1080 // self.options.shrink}", "--overwrite", "--quiet"
 
         def seconds(*more: str) -> Seconds:
             return command_seconds((*COMMAND, "upscale", clip, self.scratch / "out.mp4", *settings, *more))
@@ -337,7 +337,7 @@ class Run:
             "share",
             "in CPU time",
         )
-        return table(header, [[f"`{model}`, {self.options.seconds / 2:g} s", *times]])
+        return table(header, [[f"`cartoon`, {self.options.seconds / 2:g} s", *times]])
 
     def chart(self, machine: str) -> str:
         for name in PAPERS:

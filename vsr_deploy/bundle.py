@@ -186,7 +186,7 @@ def _check_manifest(manifest: Manifest) -> None:
         raise ValueError("the fixed size is not a multiple of the size multiple")
 
 
-class _Versioned(Struct):
+class Versioned(Struct):
     format: int
 
 
@@ -195,7 +195,7 @@ def decode_versioned(data: bytes | str, kind: type[Record], newest: int, path: P
     try:
         if isinstance(data, bytes):
             data = data.decode(json.detect_encoding(data))  # editors on Windows save UTF-16 and byte-order marks
-        version = msgspec.json.decode(data, type=_Versioned).format
+        version = msgspec.json.decode(data, type=Versioned).format
         if not 1 <= version <= newest:
             raise ModelError(f"{path} has format {version}, and this release reads 1 to {newest}: upgrade vsr-deploy")
         return msgspec.json.decode(data, type=kind)

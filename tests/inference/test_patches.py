@@ -71,6 +71,7 @@ def test_the_result_is_that_of_the_whole_frame(count, tile, most_work):
     backend = SimpleNamespace(
         is_gpu=False,
         runs_own_graphs=False,
+        arithmetic=lambda precision: precision,
         open=lambda program, *size: CountingSession(program.bundle.manifest, *size, areas),
     )
     with Upscaler(Program(Bundle(None, manifest), "fp32"), backend, tile=tile) as upscaler:

@@ -12,6 +12,7 @@ import pytest
 from tests.jobs.stopping import WORK, AtFrame, checksums, command, hear_ctrl_c, options, stop_at, wait_for_pieces
 from tests.support import cli_json
 from tests.video.recipes import H264, make, pattern, toy_model
+from vsr_deploy.errors import OutputError
 from vsr_deploy.jobs.options import Options
 from vsr_deploy.jobs.plan import memory
 from vsr_deploy.jobs.runner import upscale_video
@@ -25,6 +26,17 @@ def test_only_the_unfinished_segments_are_done_again(source):
     assert (result.resumed_segments, counter.frames, result.frames) == (6, 40, 100)
     assert checksums("out.mp4") == checksums("whole.mp4")
     assert not WORK.exists()
+
+
+def test_a_later_release_s_job_is_refused_and_kept(source):
+    stop_at(25, source, options())
+    (job_file,) = WORK.glob("*/job.json")
+    job_file.write_text('{"format": 99}')
+    pieces = sorted(WORK.glob("*/*.piece"))
+    with pytest.raises(OutputError, match=r"format 99.*upgrade"):
+        upscale_video(source, "out.mp4", options())
+    assert pieces
+    assert sorted(WORK.glob("*/*.piece")) == pieces
 
 
 @pytest.mark.parametrize(("seed", "most_pieces"), [(0, 4), pytest.param(1, 1, marks=pytest.mark.slow)])

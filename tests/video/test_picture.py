@@ -109,7 +109,8 @@ def test_chroma_stays_in_place(siting, across, down):
 def test_hdr_keeps_depth_tags_and_mastering_data(output, arguments, transfer):
     tags = "-pix_fmt", "yuv420p10le", "-colorspace", "bt2020nc", "-color_primaries", "bt2020", "-color_trc", transfer
     source = make("in.mkv", *SHORT, *tags, "-c:v", "libx265", "-x265-params", f"log-level=none:{MASTERING}")
-    assert upscale(source, output, *arguments)["warnings"] == []
+    warnings = upscale(source, output, *arguments)["warnings"]
+    assert ["hardware decoders" in warning for warning in warnings] == ([True] if "h264" in arguments else [])
     found = probe(output, "-show_streams", "-show_frames")
     stream = found["streams"][0]
     assert [stream[key] for key in ("pix_fmt", *COLOUR_TAGS)] == ["yuv420p10le", "bt2020nc", "tv", "bt2020", transfer]

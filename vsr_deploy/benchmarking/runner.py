@@ -37,9 +37,6 @@ class BenchmarkPlan:
     encoder_preset: str | None = None
 
 
-Plan = BenchmarkPlan  # the name that benchmarks/speed.py imports
-
-
 @dataclass(frozen=True)
 class Benchmark:
     machine: Machine

@@ -28,11 +28,12 @@ def training_pair(
     channels = clip.shape[-1]
     rgb = np.ascontiguousarray(np.broadcast_to(clip, (*clip.shape[:-1], 3)))
     if degradation == "cartoon":
-        return degrade_randomly(rgb, scale, rng, ANIMATION).clip[..., :channels], inked_target(rgb, scale)[
-            ..., :channels
-        ]
-    degraded = degrade_randomly(rgb, scale, rng)
-    return degraded.clip[..., :channels], sharpened_target(rgb, scale, degraded.severity)[..., :channels]
+        degraded = degrade_randomly(rgb, scale, rng, ANIMATION)
+        target = inked_target(rgb, scale)
+    else:
+        degraded = degrade_randomly(rgb, scale, rng)
+        target = sharpened_target(rgb, scale, degraded.severity)
+    return degraded.clip[..., :channels], target[..., :channels]
 
 
 def degrade_clip(clip: np.ndarray, degradation: str, scale: int, rng: np.random.Generator) -> np.ndarray:

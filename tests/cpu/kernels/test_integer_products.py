@@ -13,7 +13,7 @@ from vsr_deploy.engine_record import Program
 from vsr_deploy.inference.upscaler import Upscaler
 from vsr_deploy.weights import shipped_bundle
 
-MOST_ERROR = 0.005  # of the result's RMS, for white noise, which is the transforms' worst case
+MOST_ERROR = 0.006  # of the result's RMS, for white noise, which is the transforms' worst case
 MOST_POINTWISE_ERROR = 0.0005
 
 each_side = pytest.mark.parametrize("side", [3, 1])

@@ -11,6 +11,8 @@ from tests.support import cli_json
 
 RESULTS = pinned("0.2.0/job_results")
 LOSSY_TOLERANCE = 3  # levels on average. A sample that is rounded the other way changes what x264 throws away.
+IMAGE_MODEL_JOBS = "steadied.mkv", "checkpoint.mkv", "fetched.mkv"
+CLIPPED_INPUT_TOLERANCE = 2  # levels. The release wrongly gave these models values beyond black and white.
 
 
 @pytest.fixture(autouse=True)
@@ -29,7 +31,7 @@ def test_a_job_keeps_its_finished_segment_and_ends_on_the_same_frames(output):
     errors = np.abs(frames - released_frames(f"0.2.0/jobs/{output}"))
     assert not errors[0].any()
     if result["codec"] == "ffv1":
-        assert errors.max() <= 1
+        assert errors.max() <= (CLIPPED_INPUT_TOLERANCE if output in IMAGE_MODEL_JOBS else 1)
     else:
         assert errors[1:].mean() < LOSSY_TOLERANCE
 

@@ -20,7 +20,7 @@ from pathlib import Path
 
 import msgspec
 
-from vsr_deploy.bundle import Bundle, encode_record
+from vsr_deploy.bundle import Bundle, Versioned, encode_record
 from vsr_deploy.errors import OutputError
 from vsr_deploy.files import sync, without_length_limit, write_whole
 from vsr_deploy.jobs.store.job import FORMAT, INPUT_KEY, Fingerprint, Job
@@ -50,6 +50,17 @@ def read_job(folder: Path) -> Job | None:
     return job if 1 <= job.format <= FORMAT else None
 
 
+def _refuse_newer_format(folder: Path) -> None:
+    """Starting over would delete the finished segments of a later release's job."""
+    with suppress(OSError, msgspec.DecodeError):
+        version = msgspec.json.decode((folder / _JOB_FILE).read_bytes(), type=Versioned).format
+        if version > FORMAT:
+            raise OutputError(
+                f"{folder.parent} holds an unfinished job in format {version}, and this release reads 1 to {FORMAT}: "
+                "upgrade vsr-deploy to resume it, or delete that folder to start over"
+            )
+
+
 class Workspace:
     """`folder` is this job's own. `root` also holds those of unfinished runs with other options."""
 
@@ -64,6 +75,7 @@ class Workspace:
         return self.folder / piece_name(index)
 
     def stored_job(self) -> Job | None:
+        _refuse_newer_format(self.folder)
         job = read_job(self.folder)
         return job if job and job.fingerprint == self.fingerprint else None
 
