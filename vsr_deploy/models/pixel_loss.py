@@ -37,7 +37,7 @@ class LossWeights(NamedTuple):
 
 
 FOR_LIVE_ACTION = LossWeights(
-    log_error=0.004, edge_strength=2.5, raggedness=2, spurious_edges=1.5, extremes=1, pattern=4
+    log_error=0.004, edge_strength=1.3, raggedness=2.5, spurious_edges=2, extremes=0.5, pattern=4, rms_error=0.5
 )
 FOR_ANIMATION = LossWeights(log_error=0.002, edge_strength=4, raggedness=5, spurious_edges=3.5, extremes=0.7, pattern=6)
 

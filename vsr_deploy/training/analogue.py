@@ -46,7 +46,8 @@ def add_grain(clip: np.ndarray, level: float, rng: np.random.Generator) -> None:
 
 def add_tape_noise(clip: np.ndarray, level: float, rng: np.random.Generator) -> None:
     """Streaks along the scan lines, which are far longer in chroma."""
-    clip[..., LUMA] += level * _noise(clip[..., LUMA].shape, rng.uniform(0.4, 2), rng.uniform(0.2, 0.6), rng)
+    length = 0.2 + 1.8 * rng.random() ** 1.5  # σ. At its least, the noise is white, as a weak signal's snow is.
+    clip[..., LUMA] += level * _noise(clip[..., LUMA].shape, length, rng.uniform(0.2, 0.6), rng)
     streaks = _noise(clip[..., CHROMA].shape, rng.uniform(1, 6), rng.uniform(0.3, 1.3), rng)
     clip[..., CHROMA] += rng.uniform(0, 0.6) * level * streaks
 

@@ -8,7 +8,7 @@ from vsr_deploy.training.feature_network import FeatureNetwork, fetch_weights
 
 # Beside `restore`'s pixel loss. More of these costs fidelity, and invites hatching.
 FEATURE_WEIGHT = 0.4
-TEXTURE_WEIGHTS = {4: 0.06, 2: 0.2}  # for each scale. At ×4 most texture would have to be made up.
+TEXTURE_WEIGHTS = {4: 0.04, 2: 0.08}  # for each scale. At ×4 most texture would have to be made up.
 TEXTURE_WINDOW = 8  # features along a side. Texture has to be of the right kind within it, and needn't line up.
 
 

@@ -30,10 +30,10 @@ class Shares(NamedTuple):
 
 
 LIVE_ACTION = Shares(clean=0.08, sharp=0.1, coarse=0.22, tape=0.14, halos=0.3, composite=0.06, combing=0.04)
-ANIMATION = Shares(clean=0.05, sharp=0.08, coarse=0.3, tape=0.08, halos=0.4, composite=0.2, combing=0.15)
+ANIMATION = Shares(clean=0.05, sharp=0.08, coarse=0.3, tape=0.11, halos=0.4, composite=0.2, combing=0.15)
 RESIZED_SHARE = 0.25  # of clips that were degraded at another size, and resized before they were compressed again
 MOTION_JPEG_SHARE = 0.08  # of clips whose every frame was a JPEG, as early cameras' were
-LOSSLESS_CAPTURE_SHARE = 0.35  # of tapes
+LOSSLESS_CAPTURE_SHARE = 0.4  # of tapes
 
 
 class Degraded(NamedTuple):
@@ -64,9 +64,9 @@ def _recorded(rgb: np.ndarray, blur: float, is_tape: bool, shares: Shares, rng: 
     if rng.random() < shares.combing:
         analogue.add_combing(clip, rng)
     if is_tape:
-        analogue.add_tape_noise(clip, rng.uniform(3, 18), rng)
+        analogue.add_tape_noise(clip, rng.uniform(3, 24), rng)
     elif rng.random() < 0.5:
-        analogue.add_grain(clip, 1 + 10 * rng.random() ** 1.7, rng)
+        analogue.add_grain(clip, 1 + 20 * rng.random() ** 3, rng)
     return _converted(to_8_bits(clip), cv2.COLOR_YCrCb2RGB)
 
 

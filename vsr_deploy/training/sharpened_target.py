@@ -10,7 +10,8 @@ import numpy as np
 
 from vsr_deploy.quality.degradations import to_8_bits
 
-TEXTURE_LEVELS = 10  # differences below about this many 8-bit levels are texture, and are flattened
+TEXTURE_LEVELS = 12  # differences below about this many 8-bit levels are texture, and are flattened
+EDGE_LEVELS = 35  # an edge of this contrast gets half of the sharpening
 WIDEST_LINE = {4: 9, 2: 7}  # output pixels, for each scale
 LINE_LEVELS = 20  # a dip of far fewer levels than this is texture, and not a line
 INKING = 0.8
@@ -23,7 +24,7 @@ class Crispness(NamedTuple):
 
 
 # At ×2 much of the texture can be recovered, so more of it is asked for.
-CRISPNESS = {4: Crispness(0.8, ((1.6, 1.1), (3.2, 0.4)), 0.2), 2: Crispness(0.45, ((1.0, 0.7), (1.8, 0.25)), 0.12)}
+CRISPNESS = {4: Crispness(0.9, ((1.6, 0.9), (3.2, 0.3)), 0.16), 2: Crispness(0.6, ((1.1, 0.6), (2.2, 0.3)), 0.14)}
 
 
 def _line_depth(luma: np.ndarray, scale: int) -> np.ndarray:
@@ -41,8 +42,12 @@ def _crisp_luma(luma: np.ndarray, scale: int) -> np.ndarray:
         sharp = sharp + amount * (sharp - cv2.GaussianBlur(sharp, (0, 0), sigma))
     # No pixel leaves the range of its neighbours, so there are no halos.
     neighbourhood = np.ones((scale + 3, scale + 3), np.uint8)
-    sharp = sharp.clip(cv2.erode(flat, neighbourhood), cv2.dilate(flat, neighbourhood))
-    return sharp + crispness.line_boost * (_line_depth(-flat, scale) - _line_depth(flat, scale))
+    darkest, brightest = cv2.erode(flat, neighbourhood), cv2.dilate(flat, neighbourhood)
+    sharp = sharp.clip(darkest, brightest)
+    sharp += crispness.line_boost * (_line_depth(-flat, scale) - _line_depth(flat, scale))
+    # Faint detail can't be told from compression artefacts, and a network that sharpens it draws worms.
+    contrast = (brightest - darkest) ** 2
+    return flat + contrast / (contrast + EDGE_LEVELS**2) * (sharp - flat)
 
 
 def sharpened_target(clip: np.ndarray, scale: int, share: float) -> np.ndarray:

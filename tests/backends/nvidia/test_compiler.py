@@ -131,7 +131,8 @@ def test_a_paper_preset_builds_in_fp16(name, monkeypatch):
     allow_plugins(monkeypatch)
     built = build(cli_json("export", "--model", name, "--preset", "paper", "--untrained")["bundle"], "--fp16")
     print(f"{name}: up to {built['max_size']}")
-    check_engine(built, {OWN_PLUGINS.get(name)} - {None})
+    flow_plugin = "VsrOpticalFlow" if name == "multiboot" else None  # the others learn their alignment
+    check_engine(built, {flow_plugin, OWN_PLUGINS.get(name)} - {None})
 
 
 @pytest.mark.parametrize(("precision", "least"), [("fp32", 99), ("fp16", 60), ("int8", 40)])
