@@ -30,7 +30,7 @@ class Shares(NamedTuple):
 
 
 LIVE_ACTION = Shares(clean=0.08, sharp=0.1, coarse=0.22, tape=0.14, halos=0.3, composite=0.06, combing=0.04)
-ANIMATION = Shares(clean=0.05, sharp=0.08, coarse=0.3, tape=0.11, halos=0.4, composite=0.2, combing=0.15)
+ANIMATION = Shares(clean=0.03, sharp=0.05, coarse=0.45, tape=0.11, halos=0.4, composite=0.2, combing=0.15)
 RESIZED_SHARE = 0.25  # of clips that were degraded at another size, and resized before they were compressed again
 MOTION_JPEG_SHARE = 0.08  # of clips whose every frame was a JPEG, as early cameras' were
 LOSSLESS_CAPTURE_SHARE = 0.4  # of tapes
