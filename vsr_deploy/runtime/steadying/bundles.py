@@ -29,12 +29,12 @@ from vsr_deploy.runtime.bundle_cache import cached_bundle
 from vsr_deploy.runtime.steadying import stages
 from vsr_deploy.runtime.steadying.request import Steadying, describe_flags
 from vsr_deploy.runtime.steadying.stage_writer import WrittenStage
-from vsr_deploy.runtime.steadying.stages import FRESH, LUMA, MASK, NEXT_FLOW, NEXT_LUMA, PAST_FLOW, PAST_LUMA, RAW
+from vsr_deploy.runtime.steadying.stages import FRESH, LUMA, MASK, NEXT, NEXT_FLOW, PAST, PAST_FLOW, RAW
 from vsr_deploy.weights import FOLDER
 
 logger = logging.getLogger(__name__)
 
-REVISION = 6  # raised when the stages change, so that the bundles in the cache are made again
+REVISION = 7  # raised when the stages change, so that the bundles in the cache are made again
 FLOW_MARGIN = 32  # frame pixels: the motion that a tile can follow, and the windows around it
 # The Lucas–Kanade flow of `fast`, from a luma plane to another. It has no weights, and a C kernel stands in for it.
 FLOW_GRAPH = FOLDER / "fast-x4" / "ahead_flow.onnx"
@@ -97,8 +97,8 @@ def add_stages(folder: Path, asked: Steadying) -> None:
     manifest = replace(manifest, tensors=stages.tensors(manifest))
     built = [
         stages.luma_stage(manifest),
-        stages.unfaded_stage(PAST_LUMA, Input(LUMA, -1), manifest),
-        _flow_stage(PAST_FLOW, Input(PAST_LUMA)),
+        stages.unfaded_stage(PAST, manifest, offset=-1),
+        _flow_stage(PAST_FLOW, Input(PAST.luma)),
         stages.trust_stage(manifest),
         _network_stage(source, manifest),
         stages.blend_stage(manifest),
@@ -106,8 +106,8 @@ def add_stages(folder: Path, asked: Steadying) -> None:
     if stages.is_damped(manifest):
         built.append(stages.damp_stage(manifest))
     if every > 1:
-        built.append(stages.unfaded_stage(NEXT_LUMA, Input(LUMA, step=every), manifest))
-        built.append(_flow_stage(NEXT_FLOW, Input(NEXT_LUMA)))
+        built.append(stages.unfaded_stage(NEXT, manifest, step=every))
+        built.append(_flow_stage(NEXT_FLOW, Input(NEXT.luma)))
         built.append(stages.clock_stage(manifest))
         built.append(stages.mask_stage(manifest))
     for each in built:

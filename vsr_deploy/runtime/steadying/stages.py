@@ -28,6 +28,7 @@ stay as they are. This comes before the mix with the past, which eases it in and
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -46,8 +47,6 @@ from vsr_deploy.runtime.steadying.filters import (
 from vsr_deploy.runtime.steadying.stage_writer import FusedRegion, StageWriter, WrittenStage
 
 LUMA = "luma"
-PAST_LUMA = "past_luma"  # another frame's, with any fade between the two undone
-NEXT_LUMA = "next_luma"
 PAST_FLOW = "past_flow"
 NEXT_FLOW = "next_flow"
 CLOCK = "clock"
@@ -94,6 +93,18 @@ _MOST_LOG_ODDS = 30.0  # keeps the exponential finite
 _LUMA_WEIGHTS = 0.299, 0.587, 0.114  # BT.601
 
 
+class Unfaded(NamedTuple):
+    """The names of the tensors that hold another frame, with any fade between it and this one undone."""
+
+    luma: str
+    frame: str
+    offset: str  # what that has added, which a result that is carried over from the other frame needs too
+
+
+PAST = Unfaded("past_luma", "past_frame", "past_fade")
+NEXT = Unfaded("next_luma", "next_frame", "next_fade")
+
+
 @dataclass(frozen=True)
 class _Side:
     """How another frame lines up with this one."""
@@ -115,11 +126,14 @@ def tensors(manifest: Manifest) -> dict[str, TensorSpec]:
     plane = TensorSpec(1, 1)
     flow = TensorSpec(2, 1)
     guide = TensorSpec(3 + manifest.tensors[FRAME].channels, 1)
-    added = {LUMA: plane, PAST_LUMA: plane, PAST_FLOW: flow, PAST_GUIDE: guide, FRESH: manifest.tensors[OUT]}
+    unfaded = plane, manifest.tensors[FRAME], manifest.tensors[FRAME]
+    added = {LUMA: plane, PAST_FLOW: flow, PAST_GUIDE: guide, FRESH: manifest.tensors[OUT]}
+    added.update(zip(PAST, unfaded, strict=True))
     if is_damped(manifest):
         added |= {RAW: manifest.tensors[OUT], DAMPING: plane}
     if manifest.every > 1:
-        added |= {NEXT_LUMA: plane, NEXT_FLOW: flow, NEXT_GUIDE: guide, CLOCK: plane, MASK: plane}
+        added |= {NEXT_FLOW: flow, NEXT_GUIDE: guide, CLOCK: plane, MASK: plane}
+        added.update(zip(NEXT, unfaded, strict=True))
     return manifest.tensors | added
 
 
@@ -133,22 +147,33 @@ def luma_stage(manifest: Manifest) -> WrittenStage:
     return writer.finish({LUMA: (luma - black) / (white - black)})
 
 
-def unfaded_stage(name: str, other: Input, manifest: Manifest) -> WrittenStage:
-    """The luma of another frame, in this frame's light. The flow would take even a slow fade for motion.
+def unfaded_stage(names: Unfaded, manifest: Manifest, offset: int = 0, step: int = 1) -> WrittenStage:
+    """Another frame, in this frame's light. The flow would take even a slow fade for motion.
 
-    Where the picture moves, its mean and its contrast change too. So the luma is left as it is unless it is fading.
+    Where the picture moves, its mean and its contrast change too. So the frame is left as it is unless it is fading.
+    TensorRT-RTX 1.7 fails to build the trust stage if it is that stage which applies the gain before its warp.
     """
-    writer = StageWriter(name, manifest.tensors)
+    writer = StageWriter(names.luma, manifest.tensors)
     luma = writer.read(Input(LUMA))
-    other_luma = writer.read(other)
+    other_luma = writer.read(Input(LUMA, offset, step=step))
     gain, lift = _change_of_light(other_luma, luma)
-    unfaded = other_luma * gain + lift
 
     def broad_difference(picture: Value) -> Value:
         return frame_mean(local_mean(luma - picture, LIGHT_SIDE).apply("Abs"))
 
-    is_fading = (broad_difference(other_luma) * FADE_RESIDUAL - broad_difference(unfaded)).is_above(0)
-    return writer.finish({name: other_luma + is_fading * (unfaded - other_luma)})
+    is_fading = (broad_difference(other_luma) * FADE_RESIDUAL - broad_difference(other_luma * gain + lift)).is_above(0)
+    gain = is_fading * (gain - 1) + 1
+    lift = is_fading * lift
+
+    black, white = manifest.value_range
+    frame_lift = lift * (white - black) + (1 - gain) * black
+    frame = writer.read(Input(FRAME))
+    outputs = {
+        names.luma: other_luma * gain + lift,
+        names.frame: writer.read(Input(FRAME, offset, step=step)) * gain + frame_lift,
+        names.offset: frame - (frame - frame_lift) / gain,
+    }
+    return writer.finish(outputs)
 
 
 def _light(luma: Value) -> tuple[Value, Value]:
@@ -183,30 +208,23 @@ def trust_stage(manifest: Manifest) -> WrittenStage:
     brightness, deviation = _light(luma)
     deviation = deviation + LEAST_DEVIATION
 
-    black, white = manifest.value_range
-
-    def side(flow: str, unfaded: str, offset: int = 0, step: int = 1) -> _Side:
-        other = writer.read(Input(FRAME, offset, step=step))
-        other_luma = writer.read(Input(LUMA, offset, step=step))
-        # The frames are compared with any fade undone, and the offset then makes up for it.
-        gain, lift = _change_of_light(other_luma, writer.read(Input(unfaded)))
-        lift = lift * (white - black) + (1 - gain) * black
-        compared = _side(frame, other * gain + lift, writer.read(Input(flow)), strictness, manifest)
-        faded_by = frame - (frame - lift) / gain
-        compared = replace(compared, offset=compared.offset + faded_by)
-        return _with_fade(compared, (brightness - frame_mean(other_luma)).apply("Abs") / deviation)
+    def side(flow: str, unfaded: Unfaded, offset: int = 0, step: int = 1) -> _Side:
+        compared = _side(frame, writer.read(Input(unfaded.frame)), writer.read(Input(flow)), strictness, manifest)
+        compared = replace(compared, offset=compared.offset + writer.read(Input(unfaded.offset)))
+        other_brightness = frame_mean(writer.read(Input(LUMA, offset, step=step)))
+        return _with_fade(compared, (brightness - other_brightness).apply("Abs") / deviation)
 
     def guide(side: _Side, share: Value) -> Value:
         return concatenate([side.flow, share, side.offset], axis=1)
 
-    past = side(PAST_FLOW, PAST_LUMA, offset=-1)
+    past = side(PAST_FLOW, PAST, offset=-1)
     least_odds = (contrast / LEAST_CONTRAST).clip(0, 1) * (_steadying_odds(past.flow) if manifest.steady else 0)
     share_beside_fresh = _share(least_odds, 0 - past.distrust)
     outputs = {DAMPING: _damping(past.motion)} if is_damped(manifest) else {}
     if manifest.every == 1:
         return writer.finish(outputs | {PAST_GUIDE: guide(past, share_beside_fresh)})
 
-    following = side(NEXT_FLOW, NEXT_LUMA, step=manifest.every)
+    following = side(NEXT_FLOW, NEXT, step=manifest.every)
     key_time = writer.read(Input(CLOCK, step=manifest.every))
     frames_left = _modulo(key_time - writer.read(Input(CLOCK)), manifest.every)
     share_beside_next = _share(frames_left.apply("Max", least_odds), following.distrust - past.distrust)
