@@ -201,7 +201,7 @@ class Run:
             rows.append([ours, footage, f"{fps:.1f}", race.peer, f"{peer_fps:.2f}", *ratios])
             if race.model in OWN_MODELS and race.size == SMALL:
                 self.job_speeds[race.model] = fps
-        header = "ours", "from", "fps", "the peer", "its fps", "times the peer", "times the peer without bf16"
+        header = "ours", "from", "fps", "compared with", "its fps", "ratio", "ratio without bf16"
         return f"{table(header, rows)}\n\n{self.peer_table()}"
 
     def peer_table(self) -> str:
@@ -210,7 +210,7 @@ class Run:
             rows.append([name, sides(self.shrunk(size)), *(f"{fps:.2f}" for fps in speeds.values())])
             if size == SMALL:
                 self.network_speeds[name] = max(speeds.values())
-        return table(["a peer's network alone", "from", *(f"fps on {runtime}" for runtime in speeds)], rows)
+        return table(["network alone", "from", *(f"fps on {runtime}" for runtime in speeds)], rows)
 
     def scaling(self, *arguments: object) -> Any:
         command = sys.executable, Path(__file__).with_name("scaling.py"), *map(str, arguments)

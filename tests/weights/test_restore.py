@@ -89,4 +89,5 @@ def test_cartoon_draws_a_faded_line_dark_and_unbroken_with_no_halo(scale):
     on_the_line = np.abs(radius - 60) < 0.5
     by_lanczos = resize(small[-1], 192, 192, "lanczos").mean(-1)
     assert result[on_the_line].max() < by_lanczos[on_the_line].mean()
-    assert result.max() < paper + 10
+    for distance in range(-4 * scale, 4 * scale):
+        assert result[np.abs(radius - 60 - distance) < 0.5].mean() < paper + 5

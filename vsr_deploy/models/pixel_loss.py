@@ -34,6 +34,7 @@ class LossWeights(NamedTuple):
     chroma_rms_error: float = 1.0
     chroma_edge_strength: float = 0.6
     chroma_spurious_edges: float = 2.0
+    chroma_extremes: float = 1.5
 
 
 FOR_LIVE_ACTION = LossWeights(
@@ -72,4 +73,5 @@ def pixel_loss(estimate: Planes, truth: Planes, weights: LossWeights) -> Tensor:
         + weights.chroma_rms_error * _rms_error(chroma_error)
         + weights.chroma_edge_strength * chroma_edges.strength
         + weights.chroma_spurious_edges * chroma_edges.spurious
+        + weights.chroma_extremes * extremes_loss(estimate.chroma[:, -1], truth.chroma[:, -1])
     )

@@ -24,7 +24,7 @@ class Crispness(NamedTuple):
 
 
 # At ×2 much of the texture can be recovered, so more of it is asked for.
-CRISPNESS = {4: Crispness(0.9, ((1.6, 0.9), (3.2, 0.3)), 0.16), 2: Crispness(0.6, ((1.1, 0.6), (2.2, 0.3)), 0.14)}
+CRISPNESS = {4: Crispness(0.9, ((1.6, 0.9), (3.2, 0.3)), 0.16), 2: Crispness(0.6, ((1.1, 0.6), (2.6, 0.7)), 0.32)}
 
 
 def _line_depth(luma: np.ndarray, scale: int) -> np.ndarray:

@@ -20,7 +20,7 @@ CUT_SHARE = 0.05
 FADE_SHARE = 0.06
 DIM_SHARE = 0.08
 SUBTITLED_SHARE = 0.06
-MORE_DRAWN_SHARE = 0.15
+MORE_DRAWN_SHARE = 0.24
 RECOLOURED_SHARE = 0.3
 GREY_SHARE = 0.06
 BARRED_SHARE = 0.04
@@ -117,7 +117,7 @@ def restoring_clip(
     from vsr_deploy.training.cel_art import CelArt
 
     if rng.random() < MORE_DRAWN_SHARE:
-        drawn: tuple[Source, ...] = CelArt(sources, scale), Lines("rgb"), ColourBars()
+        drawn: tuple[Source, ...] = CelArt(sources, scale), Lines("rgb"), ColourBars(), ColourBars()  # half are bars
         clip = varied_clip(drawn, "rgb", frames, size, rng, _plain_shot)
     else:
         clip = varied_clip(sources, "rgb", frames, size, rng, _smeared_or_usual_shot)
