@@ -11,7 +11,6 @@ import numpy as np
 from vsr_deploy.quality.degradations import to_8_bits
 
 TEXTURE_LEVELS = 12  # differences below about this many 8-bit levels are texture, and are flattened
-EDGE_LEVELS = 35  # an edge of this contrast gets half of the sharpening
 WIDEST_LINE = {4: 9, 2: 7}  # output pixels, for each scale
 LINE_LEVELS = 20  # a dip of far fewer levels than this is texture, and not a line
 INKING = 0.8
@@ -21,10 +20,14 @@ class Crispness(NamedTuple):
     flattened_share: float  # of the texture
     unsharp_masks: tuple[tuple[float, float], ...]  # each one's σ in output pixels, and its amount
     line_boost: float  # the share by which thin lines, dark or bright, gain contrast
+    edge_levels: float  # an edge of this contrast gets half of the sharpening
 
 
 # At ×2 much of the texture can be recovered, so more of it is asked for.
-CRISPNESS = {4: Crispness(0.9, ((1.6, 0.9), (3.2, 0.3)), 0.16), 2: Crispness(0.6, ((1.1, 0.6), (2.6, 0.7)), 0.32)}
+CRISPNESS = {
+    4: Crispness(0.9, ((1.6, 0.9), (3.2, 0.15)), line_boost=0.05, edge_levels=28),
+    2: Crispness(0.5, ((1.0, 1.2), (2.0, 0.3)), line_boost=0.08, edge_levels=10),
+}
 
 
 def _line_depth(luma: np.ndarray, scale: int) -> np.ndarray:
@@ -47,7 +50,7 @@ def _crisp_luma(luma: np.ndarray, scale: int) -> np.ndarray:
     sharp += crispness.line_boost * (_line_depth(-flat, scale) - _line_depth(flat, scale))
     # Faint detail can't be told from compression artefacts, and a network that sharpens it draws worms.
     contrast = (brightest - darkest) ** 2
-    return flat + contrast / (contrast + EDGE_LEVELS**2) * (sharp - flat)
+    return flat + contrast / (contrast + crispness.edge_levels**2) * (sharp - flat)
 
 
 def sharpened_target(clip: np.ndarray, scale: int, share: float) -> np.ndarray:
