@@ -43,7 +43,7 @@ def test_hatching_costs_more_than_an_error_as_large_that_does_not_repeat(period)
     assert pattern_loss(hatching) > 2 * pattern_loss(lost_detail)
 
 
-@pytest.mark.parametrize("weights", [FOR_LIVE_ACTION, FOR_ANIMATION])
+@pytest.mark.parametrize("weights", [*FOR_LIVE_ACTION.values(), FOR_ANIMATION])
 @pytest.mark.parametrize("amplitude", [0.01, 0.03, 0.1])
 def test_stripes_in_place_of_lost_lines_never_pay(weights, amplitude):
     truth = line(11) + line(25) + line(34) + line(48) - 2.4

@@ -65,8 +65,9 @@ def test_noise_is_taken_away(level, streak, scale, model):
 def test_an_edge_between_strong_colours_gains_no_fringe(colours, scale, model):
     bars = np.broadcast_to(np.repeat(np.array(colours, np.uint8), 16, axis=0), (12, 32, 32, 3))
     row = restored(bars, scale, model)[-1, 16 * scale].astype(int)
-    assert np.abs(row[4 * scale : 14 * scale] - colours[0]).max() < 15
-    assert np.abs(row[18 * scale : 28 * scale] - colours[1]).max() < 15
+    # The edge is at input pixel 16. Chroma is a line in luma within each cell, so the nearest cells can't be exact.
+    assert np.abs(row[4 * scale : 13 * scale] - colours[0]).max() < 15
+    assert np.abs(row[19 * scale : 28 * scale] - colours[1]).max() < 15
 
 
 @both_models

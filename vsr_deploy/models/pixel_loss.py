@@ -37,9 +37,11 @@ class LossWeights(NamedTuple):
     chroma_extremes: float = 1.5
 
 
-FOR_LIVE_ACTION = LossWeights(
-    log_error=0.004, edge_strength=1.3, raggedness=2.5, spurious_edges=2, extremes=0.5, pattern=4, rms_error=0.5
+_AT_X4 = LossWeights(
+    log_error=0.004, edge_strength=2, raggedness=3.5, spurious_edges=2.5, extremes=0.8, pattern=4, rms_error=0.5
 )
+# For each scale. The target at ×2 keeps more texture, and edge terms as strong as those at ×4 turn that into hatching.
+FOR_LIVE_ACTION = {4: _AT_X4, 2: _AT_X4._replace(edge_strength=1.3, raggedness=2.5, spurious_edges=2, extremes=0.5)}
 FOR_ANIMATION = LossWeights(log_error=0.002, edge_strength=4, raggedness=5, spurious_edges=3.5, extremes=0.7, pattern=6)
 
 

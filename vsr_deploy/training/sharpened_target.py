@@ -25,7 +25,7 @@ class Crispness(NamedTuple):
 
 # At ×2 much of the texture can be recovered, so more of it is asked for.
 CRISPNESS = {
-    4: Crispness(0.9, ((1.6, 0.9), (3.2, 0.15)), line_boost=0.05, edge_levels=28),
+    4: Crispness(1.0, ((1.6, 1.0), (3.2, 0.25)), line_boost=0.08, edge_levels=30),
     2: Crispness(0.5, ((1.0, 1.2), (2.0, 0.3)), line_boost=0.08, edge_levels=10),
 }
 

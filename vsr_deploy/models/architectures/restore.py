@@ -166,7 +166,6 @@ class Restore(VideoModel):
         "large": Config(channels=64, coarse_channels=128, coarse_blocks=6),
     }
     degradation: ClassVar[str] = "worn"
-    loss_weights: ClassVar[LossWeights] = FOR_LIVE_ACTION
     config: Config
 
     def __init__(self, config: Config, scale: int) -> None:
@@ -178,6 +177,10 @@ class Restore(VideoModel):
         self.motion = Motion(self.stride)
         self.step = Step(config, self.motion.context_planes)
         self.colouring = Colouring(config, self.stride)
+
+    @property
+    def loss_weights(self) -> LossWeights:
+        return FOR_LIVE_ACTION[self.scale]
 
     def enlarge(self, luma: Tensor) -> Tensor:
         shape = *luma.shape[:2], self.scale * luma.shape[2], self.scale * luma.shape[3]
@@ -291,7 +294,10 @@ class Cartoon(Restore):
 
     presets: ClassVar[dict[str, Struct]] = {"cartoon": Config()}
     degradation: ClassVar[str] = "cartoon"
-    loss_weights: ClassVar[LossWeights] = FOR_ANIMATION
+
+    @property
+    def loss_weights(self) -> LossWeights:
+        return FOR_ANIMATION
 
 
 def _entry_for_stride(weight: Tensor, old_stride: int, stride: int) -> Tensor:
