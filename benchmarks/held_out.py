@@ -3,8 +3,8 @@
     python benchmarks/held_out.py face=talk.mkv motion=fight.webm@65.5 --sheets sheets/
 
 Each KIND=VIDEO[@SECONDS] names a second or so without a cut, from a video that no model was trained on. Screen text and
-flat art are drawn here, the first video is also faded in, and subtitles are burnt into the last. `restore` is given
-degraded input, and other models clean and H.264 input. It exits with 1 if a check fails.
+flat art are drawn here, the first video is also faded in, and subtitles are burnt into the last. `restore` and
+`cartoon` get degraded input, and other models get clean and H.264 input. It exits with 1 if a check fails.
 """
 
 import argparse
@@ -133,7 +133,7 @@ def write_sheet(sheet: Sheet, path: Path) -> None:
 
 
 def inputs_for(model_name: str) -> Sequence[str]:
-    return DEGRADED_INPUTS if model_name == "restore" else CLEAN_INPUTS
+    return DEGRADED_INPUTS if model_name in ("restore", "cartoon") else CLEAN_INPUTS
 
 
 def main(options: argparse.Namespace) -> None:

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 import onnx
-import openvino as ov
 import pytest
 
 import vsr_deploy
@@ -17,6 +16,7 @@ from tests.exporting.graph_loop import Loop, psnr, sample_shot
 from tests.plugins.tools import need_rtx
 from tests.runtime.image_models import onnx_files
 from tests.support import ROOT, cli_json, refusal
+from vsr_deploy.backends import create_backend
 from vsr_deploy.bundle import FRAME, MANIFEST_FILE, OUT, Bundle, Input, Manifest, Provenance, TensorSpec, encode_record
 from vsr_deploy.exporting.single_graph.graph import is_bidirectional
 from vsr_deploy.runtime.steadying.stage_writer import StageWriter
@@ -209,7 +209,9 @@ def test_openvino_runs_the_file_as_it_is(name, scale):
     path = export(name, "--scale", scale)
     loop = Loop(path)
     frames = sample_shot(loop.delay + 2, 24, 32)
-    compiled = ov.Core().compile_model(path, "CPU", {"INFERENCE_PRECISION_HINT": "f32", "INFERENCE_NUM_THREADS": 1})
+    compiled = create_backend("openvino").core.compile_model(
+        path, "CPU", {"INFERENCE_PRECISION_HINT": "f32", "INFERENCE_NUM_THREADS": 1}
+    )
     loop.spoil_states(24, 32)
     states = dict(loop.states)
     for number, frame in enumerate(frames):

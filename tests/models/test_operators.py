@@ -8,11 +8,11 @@ import numpy as np
 import onnx
 import onnx.inliner
 import onnxruntime as ort
-import openvino as ov
 import pytest
 import torch
 from onnx import helper
 
+from vsr_deploy.backends import create_backend
 from vsr_deploy.graph.operator_bodies import ADAPTIVE_FILTER, DEFORM_CONV, DOMAIN, OPSET, attach_bodies
 from vsr_deploy.models.operators import adaptive_filter, deform_conv2d
 
@@ -116,7 +116,7 @@ def on_onnxruntime(model, feed):
 
 
 def on_openvino(model, feed):
-    core = ov.Core()
+    core = create_backend("openvino").core
     graph = core.read_model(onnx.inliner.inline_local_functions(model).SerializeToString())
     return core.compile_model(graph, "CPU", {"INFERENCE_PRECISION_HINT": "f32"})(feed)[0]
 

@@ -5,6 +5,7 @@ import logging
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import cache
 
 import numpy as np
 import onnx
@@ -31,6 +32,16 @@ import openvino as ov  # noqa: E402
 logger = logging.getLogger(__name__)
 
 
+@cache
+def _shared_core() -> ov.Core:
+    """One core serves the process for good.
+
+    Each core gives its thread a signal stack, and puts the previous one back as it goes. If two go in the order
+    in which they came, the thread is left with a freed stack, and the next signal, such as Ctrl-C, crashes it.
+    """
+    return ov.Core()
+
+
 class OpenVinoBackend(Backend):
     name = "openvino"
     version = ov.__version__.split("-")[0]
@@ -39,7 +50,7 @@ class OpenVinoBackend(Backend):
         super().__init__(device)
         if self.device != "cpu":
             raise BackendError(f"openvino runs on --device cpu, not {device!r}: for a GPU, choose another --backend")
-        self.core = ov.Core()
+        self.core = _shared_core()
         self.capabilities = set(self.core.get_property("CPU", "OPTIMIZATION_CAPABILITIES"))
         kernels = library()
         self.uses_kernels = kernels is not None

@@ -133,14 +133,13 @@ def run_trial(plan: PlannedJob, workload: Workload, windows: list[Rendered]) -> 
     rates, encoding = _settled(lambda: encoded_rates(job.encoding, frames))
 
     times_the_trial = workload.pictures / len(frames)
-    network_seconds = network.wall * times_the_trial * _warm_up_factor(job, workload.pictures)
+    network_runs = times_the_trial * _warm_up_factor(job, workload.pictures)
     encoder_seconds = encoding.cpu * times_the_trial
-    beside_the_network = (encoder_seconds + converting.cpu * times_the_trial + workload.reading_seconds) / cores()
-    if plan.upscaler.backend.is_gpu:
-        running = max(network_seconds, beside_the_network)
-    else:
-        running = network_seconds + beside_the_network  # they share the cores
-    running = max(running, encoder_seconds / job.encoding.threads)
+    cpu_seconds = encoder_seconds + converting.cpu * times_the_trial + workload.reading_seconds
+    if not plan.upscaler.backend.is_gpu:
+        cpu_seconds += network.cpu * network_runs
+    # The other steps run beside the network, and also use the cores that it leaves idle.
+    running = max(network.wall * network_runs, cpu_seconds / cores(), encoder_seconds / job.encoding.threads)
     seconds = workload.planning_seconds + start_up.wall + workload.reading_seconds + running
     size = _video_bytes(workload, Rendered(job, passage, frames), rates, windows) + workload.other_bytes
     return Estimate(seconds, round(size)), frames
