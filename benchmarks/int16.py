@@ -23,7 +23,7 @@ from vsr_deploy.runtime.loader import ModelRequest, load
 from vsr_deploy.video.input.footage import find_footage
 from vsr_deploy.weights import shipped
 
-MODELS = "restore-x2", "restore-x4", "general-x2", "general-x4", "fast-x2", "fast-x4", "pgmh-x4"
+MODELS = "restore-x2", "restore-x4", "cartoon-x2", "cartoon-x4", "general-x2", "general-x4", "fast-x2", "fast-x4"
 LPIPS_STEP = 8
 
 Clip = tuple[list[np.ndarray], list[np.ndarray]]  # its reduced pictures, and the true ones
